@@ -9,7 +9,7 @@ import { MIB } from '../base/limits.js';
 import { isWithin } from '../base/paths.js';
 import { formatSize } from '../base/values/units.js';
 import type { ResponseOf } from '../protocol/calls.js';
-import { type Lock, PAGE_PROPERTY_ENTRIES } from '../protocol/calls/gateway-calls.js';
+import { type Lock, PAGE_PROPERTY_ENTRIES } from '../protocol/calls/lock-calls.js';
 import type { Entry, LockChange, Property } from '../protocol/records.js';
 import { newToken, tokenDigest, tokenSeed } from '../security/token.js';
 import { changeAccess } from './admin/admin.js';

@@ -1,5 +1,6 @@
 /** All that a gateway may import of the client. The library's own entry is src/index.ts. */
-export { OUTSIDE_BLOCK_BYTES, PAGE_PROPERTY_ENTRIES } from '../protocol/calls/gateway-calls.js';
+export { OUTSIDE_BLOCK_BYTES } from '../protocol/calls/portal-calls.js';
+export { PAGE_PROPERTY_ENTRIES } from '../protocol/calls/lock-calls.js';
 export { isDrained, tightestNeed } from '../protocol/status.js';
 export { looksLikeToken } from '../security/token.js';
 export { type FileAttributes, FLUSH, type ReadBackend } from './backend/backend.js';

@@ -9,7 +9,7 @@ import type { DiskTask } from './disk-test.js';
 import { type Finding, findingsOf } from './finding.js';
 
 const DISK_TIMEOUT_MS = 6000;
-/** The child's time to start, which is counted separately: a busy machine's slow start is not the disk's fault. */
+/** The child's time to start, which is counted separately, so that a busy machine does not use up the disk's time. */
 const START_TIMEOUT_MS = 30_000;
 /** The path goes through the parent folder, so that it also resolves from the command's bundle in dist/cli. */
 const PROGRAM = new URL('../doctor/disk-process.js', import.meta.url);

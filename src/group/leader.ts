@@ -31,7 +31,7 @@ export interface Members {
    * How many members must hold a write promptly. One more than that is fed by unicast, and other learners are
    * listeners.
    */
-  holders: number;
+  copies: number;
 }
 
 export class Leader {
@@ -234,7 +234,7 @@ export class Leader {
   /** The `accept` messages that fit the follower's window, or an empty one that announces a new chosen mark. */
   #feed(follower: FollowerProgress): Message[] {
     const { promised: ballot, chosen, floor } = this.#log;
-    if (follower.isProbed || follower.isAbsent || follower.sent < floor) return [];
+    if (follower.isProbing || follower.isAbsent || follower.sent < floor) return [];
     const lastSlot = this.#lastSlotFor(follower);
     const accepts: Message[] = [];
     while (follower.sent < lastSlot && follower.fitsWindow(this.#sizes.windowBytes)) {
@@ -263,7 +263,7 @@ export class Leader {
    */
   #sortListeners(): number {
     const voters = this.#currentAndNextVoters();
-    let lacking = this.#members.holders + 1 - voters.filter((id) => this.#isPresent(id)).length;
+    let lacking = this.#members.copies + 1 - voters.filter((id) => this.#isPresent(id)).length;
     let listeners = 0;
     const all = [...this.#followers];
     // Learners that are fed by unicast now come first, so that the choice is stable.

@@ -23,8 +23,8 @@ interface SentBatch {
 
 export class FollowerProgress {
   /**
-   * These three marks only rise, so a late report does no harm. `synced` and `chosen` fall only for a follower that has
-   * forgotten.
+   * A late report cannot lower these three marks. Only a follower that has lost its log has `synced` and `chosen`
+   * reset.
    */
   synced = 0;
   chosen = 0;
@@ -40,7 +40,7 @@ export class FollowerProgress {
   /** The last slot that a listener should have had when it last reported. */
   dueSlot = 0;
 
-  #isProbed = true;
+  #isProbing = true;
   #sent = 0;
   /**
    * How far the follower has the log in memory. It falls when the follower restarts and loses what it had not synced.
@@ -50,8 +50,8 @@ export class FollowerProgress {
   #stalledTicks = 0;
   #backoff = 1;
 
-  get isProbed(): boolean {
-    return this.#isProbed;
+  get isProbing(): boolean {
+    return this.#isProbing;
   }
 
   get isAbsent(): boolean {
@@ -64,7 +64,7 @@ export class FollowerProgress {
 
   /** The bytes that have been sent and not yet received, which the transport still holds. */
   get transitBytes(): number {
-    if (this.#isProbed || this.#received >= this.#sent) return 0;
+    if (this.#isProbing || this.#received >= this.#sent) return 0;
     return this.#unsynced.reduce(
       (sum, { lastSlot, bytes }) => (lastSlot > this.#received ? sum + bytes : sum),
       0,
@@ -94,8 +94,8 @@ export class FollowerProgress {
       this.#backoff = 1;
     }
     this.#received = received;
-    this.#sent = this.#isProbed ? received : Math.max(this.#sent, received);
-    this.#isProbed = false;
+    this.#sent = this.#isProbing ? received : Math.max(this.#sent, received);
+    this.#isProbing = false;
     this.#unsynced = this.#unsynced.filter(
       ({ lastSlot }) => lastSlot > this.synced && lastSlot <= this.#sent,
     );
@@ -104,13 +104,13 @@ export class FollowerProgress {
   tick(): void {
     this.silentTicks++;
     // A follower that has everything in memory is waiting for its disk: resending would not help.
-    if (this.#isProbed || this.#received >= this.#sent) {
+    if (this.#isProbing || this.#received >= this.#sent) {
       this.#stalledTicks = 0;
       return;
     }
     const transferTicks = Math.floor(this.#unsyncedBytes() / SLOW_BYTES_PER_TICK);
     if (++this.#stalledTicks <= MIN_RESEND_TICKS * this.#backoff + transferTicks) return;
-    this.#isProbed = true;
+    this.#isProbing = true;
     this.#stalledTicks = 0;
     this.#backoff = Math.min(this.#backoff * 2, MAX_BACKOFF);
   }

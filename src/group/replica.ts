@@ -66,7 +66,7 @@ export class Replica {
    */
   readonly #answers = new Map<number, Message>();
   #role: Role = { kind: 'waiting' };
-  #members: Members = { ids: [], holders: Infinity };
+  #members: Members = { ids: [], copies: Infinity };
   #appliedSlot: number;
   /** The first slot of the promise page that the promised ballot's candidate has asked for. */
   #askedFromSlot: number | undefined;
@@ -160,8 +160,8 @@ export class Replica {
   }
 
   /** Sets the enrolled members, and how many of them must hold a write promptly. */
-  setMembers(ids: readonly number[], holders = Infinity): void {
-    this.#members = { ids: [...ids], holders };
+  setMembers(ids: readonly number[], copies = Infinity): void {
+    this.#members = { ids: [...ids], copies };
     this.#leading()?.setMembers(this.#members);
   }
 

@@ -52,13 +52,13 @@ export interface RpcRequest extends Payload {
   signal: AbortSignal;
 }
 
-export interface RpcResponse extends Payload {
+export interface OutgoingPayload extends Payload {
   /** Called once the body is no longer read. */
   onFinished?: (() => void) | undefined;
 }
 
 export interface Service {
-  onRequest(request: RpcRequest): Promise<RpcResponse>;
+  onRequest(request: RpcRequest): Promise<OutgoingPayload>;
   onTell(method: number, head: Buffer, connection: Connection): void;
 }
 
@@ -90,7 +90,7 @@ export class Connection implements ChannelUser {
   /** Fails with `unreachable` once the peer is silent. The request's body may be reused once the promise settles. */
   async call(
     method: number,
-    { head, body, onFinished }: RpcResponse,
+    { head, body, onFinished }: OutgoingPayload,
     signal?: AbortSignal,
   ): Promise<Payload> {
     throwIfAborted(signal);
@@ -171,7 +171,7 @@ export class Connection implements ChannelUser {
     }
     const scope = new Scope();
     this.#served.set(call, () => scope.end());
-    let response: RpcResponse | undefined;
+    let response: OutgoingPayload | undefined;
     try {
       response = await this.service.onRequest({
         method,

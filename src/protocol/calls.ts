@@ -2,11 +2,12 @@
 import * as c from '../base/codec.js';
 import { accessCalls } from './calls/access-calls.js';
 import { adminCalls } from './calls/admin-calls.js';
-import { gatewayCalls } from './calls/gateway-calls.js';
+import { lockCalls } from './calls/lock-calls.js';
 import { lookupCalls } from './calls/lookup-calls.js';
 import { membershipCalls } from './calls/membership-calls.js';
 import { metadataCalls } from './calls/metadata-calls.js';
 import { monitoringCalls } from './calls/monitoring-calls.js';
+import { portalCalls } from './calls/portal-calls.js';
 import { shardCalls } from './calls/shard-calls.js';
 import { uploadCalls } from './calls/upload-calls.js';
 
@@ -20,7 +21,8 @@ export const calls = {
   ...uploadCalls,
   ...shardCalls,
   ...accessCalls,
-  ...gatewayCalls,
+  ...lockCalls,
+  ...portalCalls,
   ...metadataCalls,
   ...monitoringCalls,
 };

@@ -2,7 +2,7 @@
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { NO_BYTES, type Peer } from '../mcast/channel/channel.js';
-import type { Connection, RpcResponse } from '../mcast/connection.js';
+import type { Connection, OutgoingPayload } from '../mcast/connection.js';
 import { type CallName, calls, type RequestOf, type ResponseOf } from './calls.js';
 import type { Call } from './calls/declare.js';
 
@@ -41,7 +41,7 @@ export interface Caller extends Peer {
   charge: (points: number) => void;
 }
 
-type Answer<N extends CallName> = ResponseOf<N> & Partial<Omit<RpcResponse, 'head'>>;
+type Answer<N extends CallName> = ResponseOf<N> & Partial<Omit<OutgoingPayload, 'head'>>;
 
 export type Handlers<Names extends CallName = CallName> = {
   [N in Names]: (request: RequestOf<N>, caller: Caller) => Answer<N> | Promise<Answer<N>>;

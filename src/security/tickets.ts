@@ -11,7 +11,7 @@ export const TICKET_LIFE_MS = 5 * MINUTE_MS;
 const ticketCodec = c.struct({
   /** The id of the member that signed it. */
   issuer: c.uint,
-  holder: c.fixed(KEY_BYTES),
+  callerKey: c.fixed(KEY_BYTES),
   access: c.oneOf('read', 'write'),
   /** Covers the packs whose ids start with this: one pack, or those of one transaction. */
   scope: c.bytes,
@@ -26,7 +26,7 @@ export type Ticket = c.Infer<typeof ticketCodec>;
 export const tickets = new SignedForm('ticket', ticketCodec);
 
 interface TicketUse {
-  holder: Buffer;
+  callerKey: Buffer;
   access: Ticket['access'];
   pack: Buffer;
   nowMs: number;
@@ -43,7 +43,7 @@ export function checkTicket(signed: Buffer, trust: Trust, use: TicketUse): Ticke
   });
   const covers =
     ticket?.access === use.access &&
-    ticket.holder.equals(use.holder) &&
+    ticket.callerKey.equals(use.callerKey) &&
     ticket.scope.equals(use.pack.subarray(0, ticket.scope.length));
   if (!covers) throw new LanStoreError('denied', `The ticket does not allow this ${use.access}.`);
 

@@ -26,7 +26,7 @@ import { envelopeCodec as consensusEnvelope } from '../../src/node/log/envelope.
 import { decodeShardHeader, encodeShardHeader } from '../../src/persist/shards/shard-file.js';
 import { calls } from '../../src/protocol/calls.js';
 import { proposalCodec } from '../../src/protocol/commands.js';
-import { checkGrantee } from '../../src/security/access.js';
+import { checkGrantee } from '../../src/security/names.js';
 import { DirectionKeys } from '../../src/security/channel-keys.js';
 import { readCertificate } from '../../src/security/credentials.js';
 import { parseInvite } from '../../src/security/invite.js';
@@ -131,7 +131,7 @@ export async function fuzzTargets(): Promise<Map<string, Target>> {
     samples: [written.ticket],
     run: (input) =>
       checkTicket(input, trust, {
-        holder: endpoint.key,
+        callerKey: endpoint.key,
         access: 'write',
         pack: written.pack,
         nowMs: 0,

@@ -111,13 +111,13 @@ export class Checker {
 
   held(count: number, slot: number): void {
     if (slot === 0) return;
-    let holders = 0;
+    let copies = 0;
     for (const [id, { durable }] of this.#disks) {
       const holds =
         durable.state.chosen >= slot && (durable.slots[slot] || durable.state.floor >= slot);
-      if (holds || this.#forgetful.has(id)) holders++;
+      if (holds || this.#forgetful.has(id)) copies++;
     }
-    assert(holders >= count, 'heldThrough overstates');
+    assert(copies >= count, 'heldThrough overstates');
   }
 
   /** The values that a majority of a slot's voters have accepted in one ballot. */

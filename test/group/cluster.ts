@@ -65,7 +65,7 @@ export class Machine {
     const { id, storage, applied } = this;
     const random = { fraction };
     this.#replica = new Replica({ id, storage, random, appliedSlot: applied.length, sizes });
-    this.#replica.setMembers(ids, this.cluster.holders);
+    this.#replica.setMembers(ids, this.cluster.copies);
   }
 
   /** Drops all but the last few applied entries. */
@@ -167,7 +167,7 @@ export class Machine {
 interface Options {
   seed?: number;
   sizes?: Sizes;
-  holders?: number;
+  copies?: number;
 }
 
 /** Machines 1 to `size`, founded by machine 1, on a network that the test controls. */
@@ -177,14 +177,14 @@ export class Cluster {
   readonly checker: Checker;
   readonly fraction: () => number;
   readonly sizes: Sizes | undefined;
-  readonly holders: number | undefined;
+  readonly copies: number | undefined;
   readonly inFlight: Packet[] = [];
   /** What `settle` has carried or dropped since `takeTraffic`. */
   #traffic: Packet[] = [];
   drops: (packet: Packet) => boolean = () => false;
 
-  constructor(size: number, { seed = 1, sizes, holders }: Options = {}) {
-    this.holders = holders;
+  constructor(size: number, { seed = 1, sizes, copies }: Options = {}) {
+    this.copies = copies;
     this.fraction = seeded(seed);
     this.sizes = sizes;
     this.ids = Array.from({ length: size }, (_, index) => index + 1);

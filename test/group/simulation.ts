@@ -41,7 +41,7 @@ class Storm {
     this.cluster = Cluster.of(voters, size - voters, {
       seed,
       sizes,
-      holders: [1, 2, Infinity, Infinity][seed % 4],
+      copies: [1, 2, Infinity, Infinity][seed % 4],
     });
     this.#lossRate = this.#pick([0, 0, 0.02, 0.1, 0.3]);
     this.#reorderRate = this.#pick([0, 0.1, 1]);

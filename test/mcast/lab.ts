@@ -7,7 +7,12 @@ import { blake3 } from '../../src/base/hash.js';
 import { MIB } from '../../src/base/limits.js';
 import type { Random } from '../../src/base/random.js';
 import { NO_BYTES } from '../../src/mcast/channel/channel.js';
-import type { Connection, RpcRequest, RpcResponse, Service } from '../../src/mcast/connection.js';
+import type {
+  Connection,
+  RpcRequest,
+  OutgoingPayload,
+  Service,
+} from '../../src/mcast/connection.js';
 import { Kind } from '../../src/mcast/datagram.js';
 import { Endpoint } from '../../src/mcast/endpoint.js';
 import type { Credentials } from '../../src/mcast/endpoint-parts.js';
@@ -56,7 +61,7 @@ export class TestService implements Service {
   /** Each lets one `hold` answer. */
   readonly held: (() => void)[] = [];
 
-  async onRequest(request: RpcRequest): Promise<RpcResponse> {
+  async onRequest(request: RpcRequest): Promise<OutgoingPayload> {
     const { method, head, body, signal } = request;
     this.requests.push(request);
     if (method === Method.echo) return { head, body: Buffer.from(body) };

@@ -128,7 +128,7 @@ t.test("a user who repeats an admin's calls gets nothing from them", async (t) =
   t.same((await sim.do(invoke(borrower, 'listLocks', asked))).locks, []);
 });
 
-t.test('a pack is committed only with true votes of different nodes', async (t) => {
+t.test('a pack is committed only with true receipts of different nodes', async (t) => {
   const user = await dialLeader();
   const commit = c.decode(calls.commitPacks.request, requestOf(calls.commitPacks.method).head);
   const [{ pack, receipts }] = commit.packs;

@@ -11,7 +11,7 @@ import { SeededRandom } from '../sim/random.js';
 
 const random = new SeededRandom(1);
 const seed = random.bytes(32);
-const holder = random.bytes(32);
+const callerKey = random.bytes(32);
 const pack = random.bytes(16);
 const authority = authorityFrom(seed);
 const stranger = authorityFrom(random.bytes(32));
@@ -25,14 +25,14 @@ t.test('a sealed chunk opens only unchanged, with its key and in its place', asy
   t.notOk(box.includes(plain.subarray(0, 8)));
   t.notOk(
     openInto(opened, box, key, 6) ||
-      openInto(opened, box, holder, 5) ||
+      openInto(opened, box, callerKey, 5) ||
       openInto(opened, flipBit(box, random), key, 5),
   );
   t.ok(openInto(opened, box, key, 5));
   t.same(opened, plain);
 });
 
-t.test('a ticket is good for one holder, access, scope and time, from a member', async (t) => {
+t.test('a ticket is good for one caller, access, scope and time, from a member', async (t) => {
   const node = (id: number, role: 'member' | 'storage', { publicKey }: KeyPair) => ({
     id,
     role,
@@ -48,16 +48,20 @@ t.test('a ticket is good for one holder, access, scope and time, from a member',
   });
   const content = {
     issuer: 1,
-    holder,
+    callerKey,
     access: 'write',
     scope: pack.subarray(0, 12),
     expiresAtMs: HOUR_MS,
     isLeaderless: false,
   } as const;
   const ticket = tickets.issue(content, authority);
-  const use = { holder, access: 'write', pack, nowMs: HOUR_MS, hasLeader: true } as const;
+  const use = { callerKey, access: 'write', pack, nowMs: HOUR_MS, hasLeader: true } as const;
   t.doesNotThrow(() => checkTicket(ticket, trust, use));
-  for (const change of [{ holder: seed }, { access: 'read' as const }, { pack: random.bytes(16) }])
+  for (const change of [
+    { callerKey: seed },
+    { access: 'read' as const },
+    { pack: random.bytes(16) },
+  ])
     t.throws(() => checkTicket(ticket, trust, { ...use, ...change }), { code: 'denied' });
   for (const change of [
     { nowMs: HOUR_MS + 1 },
@@ -86,12 +90,12 @@ t.test('a ticket is good for one holder, access, scope and time, from a member',
 });
 
 t.test('a receipt vouches for one shard of one pack', async (t) => {
-  const vote = { pack, packBytes: 9, k: 2, index: 1, root: holder };
-  const receipt = signReceipt(vote, authority);
-  t.ok(isValidReceipt(vote, receipt, authority.publicKey));
-  t.notOk(isValidReceipt(vote, receipt, stranger.publicKey));
+  const shard = { pack, packBytes: 9, k: 2, index: 1, root: callerKey };
+  const receipt = signReceipt(shard, authority);
+  t.ok(isValidReceipt(shard, receipt, authority.publicKey));
+  t.notOk(isValidReceipt(shard, receipt, stranger.publicKey));
   for (const change of [{ pack: seed }, { packBytes: 8 }, { k: 1 }, { index: 0 }, { root: seed }])
-    t.notOk(isValidReceipt({ ...vote, ...change }, receipt, authority.publicKey));
+    t.notOk(isValidReceipt({ ...shard, ...change }, receipt, authority.publicKey));
 });
 
 t.test('an invite survives pasting, and says when it is cut short', async (t) => {

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { checkTimeZone, toLocalMs } from '../../src/base/values/time-zone.js';
-import { checkGrantee, checkName } from '../../src/security/access.js';
+import { checkGrantee, checkName } from '../../src/security/names.js';
 import { parseHours } from '../../src/base/values/clock-times.js';
 import { parseDays, parseUntil } from '../../src/base/values/dates.js';
 import { formatSchedule, holdsAt } from '../../src/security/schedule.js';

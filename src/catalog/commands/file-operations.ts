@@ -100,7 +100,7 @@ export const FILE_OPERATIONS: { [K in Operation['kind']]: OperationRule<Operatio
       const { guard, path } = operation;
       editors.edit.atomically(() => {
         const found = guard ? editors.merge.source(path, guard) : names;
-        if (found) describe(operation, found, editors);
+        if (found) setAttributes(operation, found, editors);
       });
       return false;
     },
@@ -134,12 +134,12 @@ function saveOver(from: string[], to: string[], editors: Editors): boolean {
   editors.edit.remove(from, false);
   editors.files.saveFile(to, link);
   const removed = properties.of(target.number).map(({ name }) => ({ name }));
-  describe({ properties: [...removed, ...properties.of(source.number)] }, to, editors);
+  setAttributes({ properties: [...removed, ...properties.of(source.number)] }, to, editors);
   return true;
 }
 
 /** Of these changes, only a new executable bit makes a version. */
-function describe(
+function setAttributes(
   changes: Pick<OperationOf<'describe'>, 'mtimeMs' | 'executable' | 'properties'>,
   names: string[],
   { catalog, edit, files }: Editors,

@@ -2,13 +2,8 @@
 import { LanStoreError } from '../../base/errors.js';
 import { splitPath } from '../../base/paths.js';
 import type { ChangeOf } from '../../protocol/access-records.js';
-import {
-  describeTimes,
-  type Grant,
-  hasEnded,
-  isSameGrant,
-  splitGrantee,
-} from '../../security/access.js';
+import { describeTimes, type Grant, hasEnded, isSameGrant } from '../../security/access.js';
+import { splitGrantee } from '../../security/names.js';
 import { describeSchedule, formatSchedule, isTimed } from '../../security/schedule.js';
 import type { Outcome } from '../outcome.js';
 import type { AccessCheck } from '../permissions/access-check.js';

@@ -46,7 +46,7 @@ export class FileEdit {
   ): boolean {
     const { history } = this.catalog;
     this.edit.context.accessCheck.check(names, 'write');
-    const resolved = this.edit.resolveLeaf(names);
+    const resolved = this.edit.prepareLeaf(names);
     if (resolved.row?.type === 'symlink')
       throw new LanStoreError(
         'invalid-argument',
@@ -100,7 +100,7 @@ export class FileEdit {
   }
 
   #resolveFile(names: string[]): ResolvedPath {
-    const resolved = this.edit.resolveLeaf(names);
+    const resolved = this.edit.prepareLeaf(names);
     if (resolved.row?.type !== 'symlink') return resolved;
     this.edit.discard({ ...resolved, row: resolved.row });
     return { ...resolved, row: undefined };

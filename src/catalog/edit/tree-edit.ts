@@ -111,7 +111,7 @@ export class TreeEdit {
   /** Returns false if the same symlink was there already. */
   putSymlink(names: string[], { target, mtimeMs }: OperationOf<'putSymlink'>): boolean {
     this.context.accessCheck.check(names, 'write');
-    const { folder, name, row } = this.resolveLeaf(names);
+    const { folder, name, row } = this.prepareLeaf(names);
     if (row?.target === target && row.mtimeMs === mtimeMs) return false;
     if (row) this.discard({ names, folder, row });
     this.insert(folder.number, name, 'symlink', mtimeMs, { target });
@@ -149,7 +149,7 @@ export class TreeEdit {
       !named || rules.movesInside(endsInSlash, named.row?.type, isSource(named))
         ? this.#place([...to, source.name], false)
         : named;
-    this.#checkMayUnname(target.names);
+    this.#checkEntryAndParent(target.names);
     const facts = {
       from,
       to: target.names,
@@ -173,7 +173,7 @@ export class TreeEdit {
 
   /** Brings an entry back from the trash under a free name, whether it was removed alone or inside a folder. */
   revive(number: number, names: string[]): void {
-    this.#checkMayUnname(names);
+    this.#checkEntryAndParent(names);
     const target = this.#place(names, true);
     this.totals.write();
     const row = this.tree.row(number);
@@ -190,7 +190,7 @@ export class TreeEdit {
 
   discard({ names, folder, row }: Omit<ResolvedPath, 'name'> & { row: EntryRow }): void {
     const { accessCheck, removals } = this.context;
-    this.#checkMayUnname(names);
+    this.#checkEntryAndParent(names);
     if (this.context.level >= 2)
       removals.note(row.number, accessCheck.aclPathOf(names), accessCheck.localTime);
     this.sql.run(
@@ -202,7 +202,8 @@ export class TreeEdit {
     this.totals.add(folder, this.totals.weightOf(row), -1);
   }
 
-  resolveLeaf(names: string[]): ResolvedPath {
+  /** Checks that a file or symlink may take this path, and makes the folders above it that are missing. */
+  prepareLeaf(names: string[]): ResolvedPath {
     if (names.length === 2 && names[0] === HOMES && this.context.isUser(nameKey(present(names[1]))))
       throw new LanStoreError(
         'is-a-directory',
@@ -285,8 +286,8 @@ export class TreeEdit {
     this.context.accessCheck.forget();
   }
 
-  /** A name belongs to its folder: a grant on the entry alone does not let it be taken away. */
-  #checkMayUnname(names: string[]): void {
+  /** Removing or replacing a name needs the right to write in its folder too, and not only on the entry. */
+  #checkEntryAndParent(names: string[]): void {
     this.context.accessCheck.check(names, 'write');
     this.context.accessCheck.check(names.slice(0, -1), 'write');
   }
@@ -315,7 +316,7 @@ export class TreeEdit {
   /** Resolves an entry that the user may move or remove, with its totals up to date. */
   #existing(names: string[], verb: string): ResolvedPath & { row: EntryRow } {
     if (names.length === 0) throw rules.rootIsFixed(verb);
-    this.#checkMayUnname(names);
+    this.#checkEntryAndParent(names);
     this.totals.write();
     const place = this.#place(names, false);
     if (!place.row) throw rules.notFound(names);

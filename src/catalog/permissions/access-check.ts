@@ -8,7 +8,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { isWithin, pathOf } from '../../base/paths.js';
 import {
-  decide,
+  decideByGrants,
   type Grant,
   isAdmin,
   type LocalTime,
@@ -73,7 +73,7 @@ export class AccessCheck {
       this.#count(aclPath.grants.length >> 6);
       return aclPath;
     };
-    const decision = decide(this.subject, right, where, this.localTime);
+    const decision = decideByGrants(this.subject, right, where, this.localTime);
     const { entry, isReadOnly } = this.subject.token ?? {};
     if (decision.isAllowed && isReadOnly && right !== 'read')
       return { isAllowed: false, reason: () => 'The token is read-only.' };

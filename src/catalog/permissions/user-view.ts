@@ -1,8 +1,8 @@
 /**
  * The tree as one user may see it. A `UserView` lives for one call, and only reads.
  *
- * A "way" is a folder that the user may not read, but that leads to something readable. It shows its name and the
- * entries that lead on, and nothing else. A refusal does not reveal whether a path exists.
+ * A folder is traverse-only if the user may not read it, but may read something below it. It shows its name and the
+ * entries that lead there, and nothing else. A refusal does not reveal whether a path exists.
  */
 import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
@@ -31,15 +31,15 @@ interface FoundEntry {
   isRemoved: boolean;
 }
 
-/** Listings show the way to this many granted entries. Further grants hold all the same. */
-const MAX_WAY_TARGETS = 10_000;
-/** How many folders and grants the search for those ways may look at. */
-const MAX_WAY_STEPS = 50_000;
+/** Listings show the folders above this many granted entries. Further grants hold all the same. */
+const MAX_GRANTED_ENTRIES = 10_000;
+/** How many folders and grants the search for those folders may look at. */
+const MAX_SEARCH_STEPS = 50_000;
 
 export class UserView {
-  /** For each folder that is a way, the entries in it that lead on. */
-  #ways: Map<number, Set<number>> | undefined;
-  #waySteps = 0;
+  /** For each traverse-only folder, the entries in it that lead to something readable. */
+  #traverseOnly: Map<number, Set<number>> | undefined;
+  #searchSteps = 0;
 
   constructor(
     private readonly catalog: CatalogTables,
@@ -47,7 +47,7 @@ export class UserView {
   ) {}
 
   get steps(): number {
-    return this.accessCheck.steps + this.#waySteps;
+    return this.accessCheck.steps + this.#searchSteps;
   }
 
   mayReadVersion(id: Buffer): boolean {
@@ -87,9 +87,9 @@ export class UserView {
     const home = tree.find([HOMES, accessCheck.subject.name])?.number;
     const granted = isAdmin(accessCheck.subject)
       ? [ROOT_FOLDER]
-      : grants.entriesFor(granteesOf(accessCheck.subject), MAX_WAY_TARGETS);
+      : grants.entriesFor(granteesOf(accessCheck.subject), MAX_GRANTED_ENTRIES);
     for (const top of [home, ...granted]) {
-      if (accessCheck.steps > MAX_WAY_STEPS) return;
+      if (accessCheck.steps > MAX_SEARCH_STEPS) return;
       if (
         top !== undefined &&
         !accessCheck.isRemoved(top) &&
@@ -150,7 +150,7 @@ export class UserView {
     after: string,
     limit: number,
     since: number | undefined,
-  ): { entries: Entry[]; isWay: boolean; count?: number } {
+  ): { entries: Entry[]; isPartial: boolean; count?: number } {
     const { tree } = this.catalog;
     const folder = this.#withId(tree.numberOf(id));
     const sinceSlot = since ?? 0;
@@ -158,21 +158,25 @@ export class UserView {
       throw new LanStoreError('not-found', 'The folder has been removed.');
     if (this.#mayRead(folder)) {
       if (sinceSlot > 0 && tree.row(folder).belowSlot <= sinceSlot)
-        return { entries: [], isWay: false };
+        return { entries: [], isPartial: false };
       const hidesHomes = folder === ROOT_FOLDER && !this.#mayRead([HOMES]);
       const entries = tree
         .list(folder, after, limit, sinceSlot)
         .map((entry) => (hidesHomes && entry.name === HOMES ? nameOnly(entry) : entry));
-      return { entries, isWay: false, ...(sinceSlot > 0 && { count: tree.childCount(folder) }) };
+      return {
+        entries,
+        isPartial: false,
+        ...(sinceSlot > 0 && { count: tree.childCount(folder) }),
+      };
     }
     const keyOf = (name: string): Buffer => Buffer.from(nameKey(name));
-    const entries = [...(this.#waysOn(folder) ?? [])]
+    const entries = [...(this.#visibleChildren(folder) ?? [])]
       .map((number) => ({ number, key: keyOf(this.accessCheck.aclPathOf(number).name) }))
       .filter(({ key }) => key.compare(keyOf(after)) > 0)
       .sort((a, b) => a.key.compare(b.key))
       .slice(0, limit)
       .map(({ number }) => this.#entry(number));
-    return { entries, isWay: true };
+    return { entries, isPartial: true };
   }
 
   properties(id: Buffer): Property[] {
@@ -241,7 +245,7 @@ export class UserView {
     if (number === undefined || this.accessCheck.isPurging(number))
       throw new LanStoreError('not-found', 'Nothing has that UUID, or it has been collected.');
     const decision = this.accessCheck.decide(number, 'read');
-    if (decision.isAllowed || this.#waysOn(number)) return number;
+    if (decision.isAllowed || this.#visibleChildren(number)) return number;
     throw this.accessCheck.refusal(number, 'read', decision);
   }
 
@@ -249,8 +253,8 @@ export class UserView {
     const { tree, trash } = this.catalog;
     const decision = this.accessCheck.decide(names, 'read');
     const live = tree.find(names)?.number;
-    // The ways are searched whether or not the path exists, so that the time taken does not reveal that.
-    if ((decision.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
+    // The search runs whether or not the path exists, so that the time taken does not reveal that.
+    if ((decision.isAllowed || this.#visibleChildren(live ?? 0)) && live !== undefined) return live;
     if (!decision.isAllowed) throw this.accessCheck.refusal(names, 'read', decision);
     const removed = orInTrash
       ? trash.find(names).find((number) => this.#mayRead(number))
@@ -276,15 +280,15 @@ export class UserView {
     };
   }
 
-  #waysOn(folder: number): Set<number> | undefined {
-    return (this.#ways ??= this.#findWays()).get(folder);
+  #visibleChildren(folder: number): Set<number> | undefined {
+    return (this.#traverseOnly ??= this.#findTraverseOnly()).get(folder);
   }
 
   /**
    * Anyone who may grant could make this search costly for others. So it is bounded, and takes the home and the admins'
    * grants first.
    */
-  #findWays(): Map<number, Set<number>> {
+  #findTraverseOnly(): Map<number, Set<number>> {
     const { tree } = this.catalog;
     const accessCheck = new AccessCheck(
       this.catalog,
@@ -292,24 +296,24 @@ export class UserView {
       this.accessCheck.localTime,
     );
     const homes = tree.find([HOMES])?.number;
-    const ways = new Map<number, Set<number>>([
+    const folders = new Map<number, Set<number>>([
       [ROOT_FOLDER, new Set(homes === undefined ? [] : [homes])],
     ]);
-    if (homes !== undefined) ways.set(homes, new Set());
+    if (homes !== undefined) folders.set(homes, new Set());
     try {
       for (const goal of this.readableRoots(accessCheck)) {
         for (let number = goal; number !== ROOT_FOLDER;) {
           const { parent } = tree.link(number);
-          const known = ways.get(parent);
-          ways.set(parent, (known ?? new Set<number>()).add(number));
+          const known = folders.get(parent);
+          folders.set(parent, (known ?? new Set<number>()).add(number));
           number = known ? ROOT_FOLDER : parent;
         }
       }
     } catch (error) {
       if (!hasCode(error, 'limit-exceeded')) throw error;
     }
-    this.#waySteps = accessCheck.steps;
-    return ways;
+    this.#searchSteps = accessCheck.steps;
+    return folders;
   }
 }
 

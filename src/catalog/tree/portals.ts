@@ -19,7 +19,7 @@ export interface Portal {
   url: string | null;
 }
 
-/** The error on which a client turns to whoever serves the portal. */
+/** The error that tells a client to repeat its operation at the portal's owner. */
 export function liesOutside(names: string[]): LanStoreError {
   return new LanStoreError(
     'outside',

@@ -1,6 +1,7 @@
 /**
- * Who could read each entry of the trash when it was removed. A right that came later, by a grant, a role, a new
- * account or a move of the folder, does not reach it. Format 1 has no such record, and goes by present rights alone.
+ * Who could read each entry of the trash when it was removed. A right that a user gains after the removal, by a grant,
+ * a role, a new account or a move of the folder, does not apply to the entry. At protocol level 1 nothing is recorded,
+ * and the present rights alone decide.
  */
 import { present } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';

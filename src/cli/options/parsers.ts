@@ -6,7 +6,7 @@ import { parseUuidPath } from '../../base/ids.js';
 import { splitStoredPath } from '../../base/paths.js';
 import { checkSetting } from '../../base/values/setting-values.js';
 import { readWholeNumber, tidy, type Warn } from '../../base/values/user-input.js';
-import { checkName } from '../../security/access.js';
+import { checkName } from '../../security/names.js';
 import { printWarning } from '../output/output.js';
 
 /**

@@ -14,7 +14,7 @@ import {
 } from '../../protocol/calls/access-calls.js';
 import type { AccessChange } from '../../protocol/access-records.js';
 import type { ResponseOf } from '../../protocol/calls.js';
-import { checkGrantee, checkName } from '../../security/access.js';
+import { checkGrantee, checkName } from '../../security/names.js';
 import { inviteDigest } from '../../security/credentials.js';
 import { parseInvite } from '../../security/invite.js';
 import { MAX_TOKEN_BYTES, newToken, tokenDigest } from '../../security/token.js';

@@ -5,7 +5,7 @@ import { checkSetting, isSettingKey, settingKeyOf } from '../../base/values/sett
 import { DAY_MS, plural } from '../../base/values/units.js';
 import type { AccessChange } from '../../protocol/access-records.js';
 import type { ResponseOf } from '../../protocol/calls.js';
-import { checkName } from '../../security/access.js';
+import { checkName } from '../../security/names.js';
 import { inviteDigest } from '../../security/credentials.js';
 import { formatInvite, INVITE_SECRET_BYTES, MAX_INVITE_ADDRESSES } from '../../security/invite.js';
 import type { Abortable, Session } from '../cluster/session.js';

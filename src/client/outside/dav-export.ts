@@ -18,7 +18,7 @@ import * as rules from '../../base/file-rules.js';
 import { MAX_NAME_BYTES, MIB } from '../../base/limits.js';
 import { childPath, encodePath } from '../../base/paths.js';
 import { childrenOf, parseXml, textOf, type XmlElement } from '../../base/xml.js';
-import type { OutsideItem } from '../../protocol/calls/gateway-calls.js';
+import type { OutsideItem } from '../../protocol/calls/portal-calls.js';
 import { isTemporary, temporaryBeside } from '../files/local/temporary.js';
 import {
   changedMeanwhile,

@@ -1,6 +1,6 @@
 import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
-import type { OutsideItem } from '../../protocol/calls/gateway-calls.js';
+import type { OutsideItem } from '../../protocol/calls/portal-calls.js';
 import { openInto, sealInto, TAG_BYTES } from '../../security/aead.js';
 import type { FileAttributes } from '../backend/backend.js';
 

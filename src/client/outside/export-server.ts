@@ -18,7 +18,7 @@ import {
   OUTSIDE_PAGE_ITEMS,
   type OutsideItem,
   portalScope,
-} from '../../protocol/calls/gateway-calls.js';
+} from '../../protocol/calls/portal-calls.js';
 import type { Caller } from '../../protocol/invoke.js';
 import { checkTicket } from '../../security/tickets.js';
 import { Trust } from '../../security/trust.js';
@@ -56,7 +56,7 @@ export class ExportServer {
     const access = ['stat', 'list', 'read'].includes(operation.kind) ? 'read' : 'write';
     for (const { ticket, path } of operation.kind === 'move' ? [place, operation.to] : [place])
       checkTicket(ticket, trust, {
-        holder: caller.key,
+        callerKey: caller.key,
         access,
         pack: portalScope(portal, path),
         nowMs: this.parts.nowMs(),

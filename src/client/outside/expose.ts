@@ -8,7 +8,7 @@ import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { NO_BYTES } from '../../mcast/channel/channel.js';
-import type { RpcRequest, RpcResponse } from '../../mcast/connection.js';
+import type { RpcRequest, OutgoingPayload } from '../../mcast/connection.js';
 import { Endpoint } from '../../mcast/endpoint.js';
 import { calls } from '../../protocol/calls.js';
 import { checkAdmin } from '../../security/access.js';
@@ -80,7 +80,7 @@ export function expose(
       body,
       connection: { peer },
       signal: calling,
-    }: RpcRequest): Promise<RpcResponse> {
+    }: RpcRequest): Promise<OutgoingPayload> {
       const request =
         method === calls.runErrand.method && peer.enrolment
           ? decode(calls.runErrand.request, head)

@@ -11,7 +11,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import * as rules from '../../base/file-rules.js';
 import { fileTypeOf } from '../../base/system/file-type.js';
 import { nameKey } from '../../base/paths.js';
-import type { OutsideItem } from '../../protocol/calls/gateway-calls.js';
+import type { OutsideItem } from '../../protocol/calls/portal-calls.js';
 import type { FileAttributes } from '../backend/backend.js';
 import { syncPathNow } from '../files/local/durability.js';
 import { localFailure } from '../files/local/failures.js';

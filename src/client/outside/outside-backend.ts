@@ -70,7 +70,7 @@ export class OutsideBackend implements Backend {
       });
       if (!entries) continue;
       walk.onListing?.({
-        kind: 'way',
+        kind: 'partial',
         entries,
         folder: { path, id: next.entry.id },
         position: { epoch: 0, slot: 0 },

@@ -4,7 +4,7 @@
  */
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
-import { OUTSIDE_BLOCK_BYTES } from '../../protocol/calls/gateway-calls.js';
+import { OUTSIDE_BLOCK_BYTES } from '../../protocol/calls/portal-calls.js';
 import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';
 import { TransferTracker } from '../backend/transfer.js';
 import { PortalClient } from './portal-client.js';

@@ -15,7 +15,7 @@ import {
   OUTSIDE_BLOCK_BYTES,
   OUTSIDE_PAGE_ITEMS,
   type OutsideItem,
-} from '../../protocol/calls/gateway-calls.js';
+} from '../../protocol/calls/portal-calls.js';
 import type { OperationOf } from '../../protocol/operations.js';
 import type { Entry } from '../../protocol/records.js';
 import { KEY_BYTES } from '../../security/keys.js';

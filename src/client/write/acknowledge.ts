@@ -1,11 +1,12 @@
 /**
- * The top of the write path, and the point at which a write is acknowledged: when `uploadDurably` resolves.
+ * The top of the write path, and the point at which a write is acknowledged: when `uploadDurably` resolves. The
+ * leader's side is src/node/writes/acknowledgement.ts.
  *
- * Every upload runs through it, be it a `put`, a copy, an append, a folder sync or the replay of a journal. Progress
- * and outcomes that are reported earlier promise nothing. Once it has resolved, all that was not refused survives m
- * further machine failures and a power cut of the whole cluster. A lone `mkdir`, `mv` or `rm` needs no upload: it is
- * one `publish` call, which the leader answers by the same rule as the commits here. The leader's side is
- * src/node/writes/acknowledgement.ts.
+ * Every upload into the cluster runs through it, be it a `put`, a copy, an append, a folder sync or the replay of a
+ * journal. Progress and outcomes that are reported earlier promise nothing. Once it has resolved, all that was not
+ * refused survives a power cut of the whole cluster, and m further machine failures if the cluster has more than m
+ * members. A lone `mkdir`, `mv` or `rm` needs no upload: it is one `publish` call, which the leader answers by the same
+ * rule as the commits here.
  */
 import { abortable } from '../../base/abort.js';
 import type { LanStoreError } from '../../base/errors.js';

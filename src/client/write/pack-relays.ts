@@ -55,7 +55,7 @@ export class PackRelays {
     const roots = unwatched(rootsOf(session.codec, pack.code, pack.content, session.pool));
     const answer = await this.#ask(relay, pack, ticket, permit).catch(() => undefined);
     // The roots are awaited even after a failure, since the pack's memory must not be reused while they are computed.
-    const checked = checkedVotes(pack, offer, await roots, answer?.votes ?? []);
+    const checked = checkedReceipts(pack, offer, await roots, answer?.receipts ?? []);
     throwIfAborted(signal);
     // A relay that blames more than m holders is itself the one that is cut off.
     const all = answer?.failures ?? [];
@@ -101,19 +101,19 @@ export class PackRelays {
 }
 
 /** Undefined unless k+m different nodes of the placement have each signed for the right shard. */
-function checkedVotes(
+function checkedReceipts(
   { id, content, code, holders }: PlacedPack<Holder>,
   { signingKeys }: RelayOffer,
   roots: Buffer[],
-  votes: RelayAnswer['votes'],
+  receipts: RelayAnswer['receipts'],
 ): ShardReceipt<Holder>[] | undefined {
   const good = roots.flatMap((root, index) => {
-    const at = holders.findIndex((holder) => holder.id === votes[index]?.node);
+    const at = holders.findIndex((holder) => holder.id === receipts[index]?.node);
     const holder = holders[at];
     const key = signingKeys[at];
-    const receipt = votes[index]?.receipt;
-    const vote = { pack: id, packBytes: content.length, k: code.k, index, root };
-    return holder && key && receipt && isValidReceipt(vote, receipt, key)
+    const receipt = receipts[index]?.receipt;
+    const shard = { pack: id, packBytes: content.length, k: code.k, index, root };
+    return holder && key && receipt && isValidReceipt(shard, receipt, key)
       ? { holder, receipt, root }
       : [];
   });

@@ -13,7 +13,7 @@ import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import type { ShardDescription } from '../../persist/shards/shard-file.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Holder } from '../../protocol/calls/declare.js';
-import type { VotedPack } from '../../protocol/calls/upload-calls.js';
+import type { StoredPack } from '../../protocol/calls/upload-calls.js';
 import type { CallOptions } from '../../protocol/invoke.js';
 import { PackRelays } from './pack-relays.js';
 import {
@@ -68,15 +68,15 @@ export class PackWriter {
   }
 
   /** Resolves once every shard is durable. */
-  async store(content: Buffer): Promise<VotedPack> {
+  async store(content: Buffer): Promise<StoredPack> {
     const failures = new NodeFailures();
     await this.transaction.ticket();
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const permit = await this.#routes.acquire(content.length, this.signal);
-      const voted = await this.#try(content, permit, tries === 0, failures).finally(() =>
+      const stored = await this.#try(content, permit, tries === 0, failures).finally(() =>
         permit.end(),
       );
-      if (voted) return voted;
+      if (stored) return stored;
       if (failures.toError().code === 'over-quota') break;
     }
     throw failures.toError();
@@ -88,25 +88,25 @@ export class PackWriter {
     permit: LinkPermit,
     mayRelay: boolean,
     failures: NodeFailures,
-  ): Promise<VotedPack | undefined> {
+  ): Promise<StoredPack | undefined> {
     const relaying = mayRelay
       ? { isWanted: permit.wantsRelay, shunned: this.#relays.shunned.current() }
       : undefined;
     const wish = { bytes: content.length, relaying };
     const { code, holders, relay } = await this.#place(wish, failures);
     const pack = { id: this.transaction.newPackId(), content, code, holders };
-    const votes = await (relay
+    const receipts = await (relay
       ? this.#relays.send(pack, relay, await this.transaction.ticket(), permit)
       : this.#sendDirectly(pack, permit, failures));
-    if (!votes) return undefined;
-    for (const { holder } of votes) {
+    if (!receipts) return undefined;
+    for (const { holder } of receipts) {
       this.holders.set(holder.id, holder);
       this.#penalties.recordSuccess(holder.id);
     }
-    const shards = votes.map(({ holder, root }) => ({ node: holder.id, root }));
+    const shards = receipts.map(({ holder, root }) => ({ node: holder.id, root }));
     return {
       pack: { id: pack.id, bytes: content.length, code, shards },
-      receipts: votes.map(({ receipt }) => receipt),
+      receipts: receipts.map(({ receipt }) => receipt),
     };
   }
 

@@ -9,7 +9,7 @@ import { abortable, onAbort, type Scope, throwIfAborted } from '../../base/abort
 import { deferred } from '../../base/deferred.js';
 import { MIB } from '../../base/limits.js';
 import type { ByteSemaphore } from '../../base/byte-semaphore.js';
-import type { VotedPack } from '../../protocol/calls/upload-calls.js';
+import type { StoredPack } from '../../protocol/calls/upload-calls.js';
 import type { PackWriter } from './pack-writer.js';
 import type { Session } from '../cluster/session.js';
 
@@ -42,7 +42,7 @@ export class Packer {
     private readonly session: Session,
     private readonly writer: PackWriter,
     private readonly scope: Scope,
-    private readonly onStored: (voted: VotedPack, plainBytes: number) => void,
+    private readonly onStored: (stored: StoredPack, plainBytes: number) => void,
   ) {}
 
   /** Whether a pack is open, and has space for this many bytes. */
@@ -134,9 +134,9 @@ export class Packer {
   }
 
   async #store({ pack, buffer, usedBytes, plainBytes }: OpenPack): Promise<void> {
-    const voted = await this.writer.store(buffer.subarray(0, usedBytes));
-    pack.id = voted.pack.id;
+    const stored = await this.writer.store(buffer.subarray(0, usedBytes));
+    pack.id = stored.pack.id;
     this.session.pool.give(buffer);
-    this.onStored({ ...voted, replaces: pack.replaces }, plainBytes);
+    this.onStored({ ...stored, replaces: pack.replaces }, plainBytes);
   }
 }

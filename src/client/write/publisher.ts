@@ -16,7 +16,7 @@ import {
   MIB,
 } from '../../base/limits.js';
 import type { ResponseOf } from '../../protocol/calls.js';
-import type { VotedPack } from '../../protocol/calls/upload-calls.js';
+import type { StoredPack } from '../../protocol/calls/upload-calls.js';
 import type { Journal, NewPiece, MergeNote, Operation, Piece } from '../../protocol/operations.js';
 import type { FileSource } from '../backend/backend.js';
 import type { PendingPack } from './packer.js';
@@ -67,7 +67,7 @@ export interface PublisherOptions {
 export class Publisher {
   readonly #queue: PendingOperation[] = [];
   readonly #batch: PendingOperation[] = [];
-  readonly #packs: VotedPack[] = [];
+  readonly #packs: StoredPack[] = [];
   /** For each pack that was stored again, by its id in hex: the id of its successor. */
   readonly #successors = new Map<string, Buffer>();
   #rounds = Promise.resolve();
@@ -97,9 +97,9 @@ export class Publisher {
   }
 
   /** Takes a stored pack, which is committed ahead of the operations that need it. */
-  addPack(voted: VotedPack): void {
-    this.#packs.push(voted);
-    if (voted.replaces) this.#successors.set(voted.replaces.toString('hex'), voted.pack.id);
+  addPack(stored: StoredPack): void {
+    this.#packs.push(stored);
+    if (stored.replaces) this.#successors.set(stored.replaces.toString('hex'), stored.pack.id);
     // A file whose packs are in doubt must not take the place of one that can be read.
     this.#cancelRound ??= this.session.clock.after(
       ROUND_MS,

@@ -52,8 +52,8 @@ export class Upload implements UploadParts {
     this.transaction = new Transaction(session, scope.signal);
     this.writer = new PackWriter(session, this.transaction, scope.signal);
     this.publisher = new Publisher(session, this.transaction, this.writer, scope, options);
-    this.packer = new Packer(session, this.writer, scope, (voted, plainBytes) => {
-      this.publisher.addPack(voted);
+    this.packer = new Packer(session, this.writer, scope, (stored, plainBytes) => {
+      this.publisher.addPack(stored);
       options.onStored?.(plainBytes);
     });
   }

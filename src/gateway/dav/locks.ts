@@ -11,7 +11,7 @@ import { systemRandom } from '../../base/random.js';
 import { DAY_MS, HOUR_MS } from '../../base/values/units.js';
 import { childrenOf, formatXml, sanitizeXml } from '../../base/xml.js';
 import { writeFrom } from '../../client/index.js';
-import type { Lock } from '../../protocol/calls/gateway-calls.js';
+import type { Lock } from '../../protocol/calls/lock-calls.js';
 import { checkConditions, etagOf } from '../http/conditions.js';
 import { HttpError } from '../http/http-error.js';
 import { ITEM_BYTES } from '../memory/memory-costs.js';

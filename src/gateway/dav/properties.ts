@@ -19,7 +19,7 @@ import {
   type UserQuota,
   userQuotaOf,
 } from '../../client/index.js';
-import type { Lock } from '../../protocol/calls/gateway-calls.js';
+import type { Lock } from '../../protocol/calls/lock-calls.js';
 import type { Entry, Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, httpDate } from '../http/conditions.js';
 import { typeOf } from '../http/content-type.js';

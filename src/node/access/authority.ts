@@ -80,13 +80,13 @@ export class Authority {
     return this.#ownCertificates.get(name);
   }
 
-  /** Issues a ticket to the key `holder`. `scope` is the id of a pack, of a transaction or of an outside path. */
-  ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, maxBytes?: number): Buffer {
+  /** Issues a ticket to `callerKey`. `scope` is the id of a pack, of a transaction or of an outside path. */
+  ticket(callerKey: Buffer, access: Ticket['access'], scope: Buffer, maxBytes?: number): Buffer {
     const { id: issuer, time, identity } = this.parts;
     const expiresAtMs = time.nowMs() + TICKET_LIFE_MS;
     const isLeaderless = this.parts.leader() === undefined;
     return tickets.issue(
-      { issuer, holder, access, scope, expiresAtMs, isLeaderless, maxBytes },
+      { issuer, callerKey, access, scope, expiresAtMs, isLeaderless, maxBytes },
       identity.signing,
     );
   }

@@ -5,9 +5,13 @@
  * 2. `admitUser`, below, checks that the catalog still accepts the device or token, and that only admins make the calls
  *    that are for admins.
  * 3. A lookup gets its `AccessCheck` and `UserView` from `readerFor`, below. They decide path by path, and are in
- *    src/catalog/permissions. The rule that they apply is `decide` in src/security/access.ts.
- * 4. A change is checked with the same `AccessCheck` while every member applies it (src/catalog/commands), so by the
- *    rights at its place in the log. Before it is proposed, `checkTokenMay` adds the limits of a token.
+ *    src/catalog/permissions. The rule that they apply is `decideByGrants` in src/security/access.ts.
+ * 4. A change is checked with the same `AccessCheck` while every member applies it, so by the rights at its place in
+ *    the log. For files that is in src/catalog/edit, and for all else in src/catalog/commands. Before a change is
+ *    proposed, `checkTokenMay` adds the limits of a token.
+ *
+ * One thing stands in for the right to read: a version's id together with the proof of its content, which only someone
+ * who has had all its bytes can know (`UserView.extents`).
  *
  * Shards are guarded by tickets instead, which a member issues after these checks (authority.ts) and the shard's node
  * verifies (../calls/shard-calls.ts). No check in src/client is relied on.

@@ -9,7 +9,7 @@ import type { Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { KIB } from '../../base/limits.js';
 import { RateLimit } from '../../base/rate-limit.js';
-import type { RpcRequest, RpcResponse } from '../../mcast/connection.js';
+import type { RpcRequest, OutgoingPayload } from '../../mcast/connection.js';
 import type { CallName } from '../../protocol/calls.js';
 
 /** Budgets in points, of which one is about a millisecond of the node's time. `burst` is how many can be saved up. */
@@ -46,8 +46,8 @@ export class Throttle {
   async run(
     name: CallName,
     request: RpcRequest,
-    answer: (charge: (points: number) => void) => Promise<RpcResponse>,
-  ): Promise<RpcResponse> {
+    answer: (charge: (points: number) => void) => Promise<OutgoingPayload>,
+  ): Promise<OutgoingPayload> {
     const { enrolment } = request.connection.peer;
     if (enrolment?.role === 'member') return answer(() => undefined);
     const party = partyOf(request);

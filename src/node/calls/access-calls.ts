@@ -24,8 +24,6 @@ import {
 import type { Handlers } from '../../protocol/invoke.js';
 import {
   checkAdmin,
-  checkGrantee,
-  checkName,
   formatAclPath,
   type Grant,
   granteesOf,
@@ -33,6 +31,7 @@ import {
   isAdmin,
   type LocalTime,
 } from '../../security/access.js';
+import { checkGrantee, checkName } from '../../security/names.js';
 import { formatSchedule, holdsAt } from '../../security/schedule.js';
 import { tokenDigest } from '../../security/token.js';
 import type { Authority } from '../access/authority.js';
@@ -130,7 +129,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<AccessCallName> {
       const early =
         catalog.protocolLevel.current < 2 ? checkAtFirstLevel(parts, change, peer) : undefined;
       const promotion = promotionWarning(parts, change);
-      const outcome = await submit(parts, { kind: 'changeAccess', change }, 'setting', {
+      const outcome = await submit(parts, { kind: 'changeAccess', change }, 'availableCopies', {
         peer,
         request,
       });
@@ -249,7 +248,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<AccessCallName> {
     async readAudit({ stale, after, most, user, path, withinMs = Infinity, isRefusedOnly }, peer) {
       if (!stale && !parts.refusals.isEmpty)
         await parts.refusals.flush((refusals) =>
-          submit(parts, { kind: 'noteRefusals', node: parts.id, refusals }, 'step'),
+          submit(parts, { kind: 'noteRefusals', node: parts.id, refusals }, 'quorum'),
         );
       checkAdmin((await readerFor(parts, peer, stale)).actor);
       const filter = {

@@ -70,7 +70,7 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
       const formerM = catalog.codePolicy().m;
       if (key === 'code') await readyToLead(parts);
       const warnings = key === 'code' ? previewCode(parts, value).warnings : [];
-      await submit(parts, { kind: 'setSetting', key, value }, 'setting', { peer, request });
+      await submit(parts, { kind: 'setSetting', key, value }, 'availableCopies', { peer, request });
       logger.info({ key, value }, 'A setting has changed');
       return { formerM, m: catalog.codePolicy().m, warnings };
     },
@@ -85,7 +85,7 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
       const { warning } = await submit(
         parts,
         { kind: 'setStanding', node: node.id, standing },
-        'setting',
+        'availableCopies',
         { peer, request },
       );
       logger.info({ node: name, standing }, "A node's standing has changed");
@@ -101,13 +101,16 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
     },
 
     async requestCollection({ request }, peer) {
-      const { id } = await submit(parts, { kind: 'requestCollection' }, 'step', { peer, request });
+      const { id } = await submit(parts, { kind: 'requestCollection' }, 'quorum', {
+        peer,
+        request,
+      });
       catalogGc.wake();
       return { number: present(id) };
     },
 
     async requestScrub({ request }, peer) {
-      const { id } = await submit(parts, { kind: 'requestScrub' }, 'step', { peer, request });
+      const { id } = await submit(parts, { kind: 'requestScrub' }, 'quorum', { peer, request });
       return { number: present(id) };
     },
   };

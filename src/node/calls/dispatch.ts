@@ -11,7 +11,7 @@ import { isRefusal } from '../../catalog/outcome.js';
 import { refusedPathOf } from '../../catalog/permissions/access-check.js';
 import { DamagedLog } from '../../group/index.js';
 import { NO_BYTES } from '../../mcast/channel/channel.js';
-import type { RpcRequest, RpcResponse, Service } from '../../mcast/connection.js';
+import type { RpcRequest, OutgoingPayload, Service } from '../../mcast/connection.js';
 import { isDamage } from '../../persist/sqlite/database.js';
 import { type CallName, calls, CONSENSUS_METHOD } from '../../protocol/calls.js';
 import type { Audience, Call } from '../../protocol/calls/declare.js';
@@ -61,7 +61,7 @@ export function serviceOf(
     name: CallName,
     request: RpcRequest,
     charge: (points: number) => void,
-  ): Promise<RpcResponse> {
+  ): Promise<OutgoingPayload> {
     const { connection, body } = request;
     const { peer } = connection;
     const { audience, ...codecs } = calls[name] as Call<{ stale?: boolean }, unknown>;

@@ -29,7 +29,7 @@ export async function enrolDevice(
   const { accounts, nodes } = catalog;
   const device = { key, name: checkLabel('device name', name) };
   const id = present(
-    (await submit(parts, { kind: 'enrolDevice', device, authorizedBy }, 'setting')).id,
+    (await submit(parts, { kind: 'enrolDevice', device, authorizedBy }, 'availableCopies')).id,
   );
   const user = accounts.user(present(accounts.device(id)).user);
   logger.info({ user: user.name, device: id, by: authorizedBy.kind }, 'A device has logged in');
@@ -66,7 +66,8 @@ export function enrolmentCalls(
       checkNotRemoved(nodes.withKey(key));
       protocolLevel.checkSpeaks(protocol);
       const node = { key, signingKey, name: checkLabel('node name', name), protocol };
-      if (!nodes.withKey(key)) await submit(parts, { kind: 'enrolNode', digest, node }, 'setting');
+      if (!nodes.withKey(key))
+        await submit(parts, { kind: 'enrolNode', digest, node }, 'availableCopies');
       const { id, role, name: given } = present(nodes.withKey(key));
       logger.info({ role, node: given }, 'A node has joined');
       return {

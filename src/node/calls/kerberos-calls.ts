@@ -8,7 +8,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { KIB } from '../../base/limits.js';
 import type { Connection } from '../../mcast/connection.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { checkName } from '../../security/access.js';
+import { checkName } from '../../security/names.js';
 import {
   type AcceptedContext,
   bindingOf,

@@ -10,7 +10,7 @@ export function lockCalls(
   const { catalog, time } = parts;
   return {
     async changeLock({ request, change }, peer) {
-      await submit(parts, { kind: 'changeLock', change }, 'step', { peer, request });
+      await submit(parts, { kind: 'changeLock', change }, 'quorum', { peer, request });
       return {};
     },
 

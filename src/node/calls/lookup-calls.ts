@@ -2,7 +2,7 @@
  * The handlers that look up names and versions, and tell src/client/read where a version's bytes are.
  *
  * Names are seen only through the caller's rights (`readerFor` in ../access/rights-check.ts). Read tickets are issued
- * only for the packs of versions that the caller may read, and of the caller's own upload.
+ * only for the packs of versions that the caller may read or has the proof of, and of the caller's own upload.
  */
 import { hasCode, present } from '../../base/errors.js';
 import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
@@ -209,8 +209,8 @@ function listingOf(
   since: number | undefined,
 ): FolderListing {
   try {
-    const { isWay, ...listing } = view.list(id, after, most, since);
-    return { ...listing, kind: isWay ? 'way' : since ? 'changes' : 'whole' };
+    const { isPartial, ...listing } = view.list(id, after, most, since);
+    return { ...listing, kind: isPartial ? 'partial' : since ? 'changes' : 'whole' };
   } catch (error) {
     if (since !== undefined && hasCode(error, 'not-found', 'denied'))
       return { kind: 'gone', entries: [] };

@@ -60,7 +60,7 @@ export function membershipCalls(
     await submit(
       parts,
       { kind: 'readmitNodes', nodes: [{ id, key, role, signingKey, name }] },
-      'step',
+      'quorum',
     );
   }
 
@@ -149,9 +149,9 @@ async function acceptReport(
             reason: 'A storage-only node says that it has refused this.',
           }));
   if (refusals.length > 0)
-    await submit(parts, { kind: 'noteRefusals', node: id, refusals }, 'step');
+    await submit(parts, { kind: 'noteRefusals', node: id, refusals }, 'quorum');
   if (invalid.length > 0)
-    await submit(parts, { kind: 'markInvalid', node: id, shards: invalid }, 'step');
+    await submit(parts, { kind: 'markInvalid', node: id, shards: invalid }, 'quorum');
   const hasDrifted =
     Math.abs(capacityBytes - node.capacityBytes) > CAPACITY_DRIFT * node.capacityBytes;
   const cards = report.cards.length > 0 ? report.cards : node.cards;
@@ -162,7 +162,7 @@ async function acceptReport(
   await submit(
     parts,
     { kind: 'describeNode', node: id, name, zone, capacityBytes, run, version, protocol, cards },
-    'step',
+    'quorum',
   );
 }
 

@@ -11,7 +11,7 @@ import { pathOf, shortenedPath, splitPath } from '../../base/paths.js';
 import { ExportServer } from '../../client/outside/export-server.js';
 import { distinct } from '../../mcast/address.js';
 import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
-import { PORTAL_LIFE_MS, portalScope } from '../../protocol/calls/gateway-calls.js';
+import { PORTAL_LIFE_MS, portalScope } from '../../protocol/calls/portal-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Entry } from '../../protocol/records.js';
 import { formatAclPath } from '../../security/access.js';

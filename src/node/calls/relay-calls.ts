@@ -140,9 +140,9 @@ export function relayCalls(parts: RelayParts, own: Handlers<'writeShard'>): Hand
       load.packs++;
       load.codedBytes += codedBytes;
       try {
-        const votes = (await sendPack(transport, { id, content, code, holders })) ?? [];
+        const receipts = (await sendPack(transport, { id, content, code, holders })) ?? [];
         return {
-          votes: votes.map(({ holder, receipt }) => ({ node: holder, receipt })),
+          receipts: receipts.map(({ holder, receipt }) => ({ node: holder, receipt })),
           failures: [...failures.values()],
         };
       } finally {

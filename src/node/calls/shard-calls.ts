@@ -1,6 +1,7 @@
 /**
- * The handlers that store, serve and check shards, on every node. They need no leader and know nothing of users: a
- * ticket that a member has signed is the caller's only right to a shard, and it is verified before the disk is touched.
+ * The handlers that store, serve and check shards, on every node. They know nothing of users: a ticket that a member
+ * has signed is the caller's only right to a shard. It is verified here, without the leader, before the disk is
+ * touched.
  */
 import { abortable } from '../../base/abort.js';
 import { BufferPool } from '../../base/buffer-pool.js';
@@ -40,16 +41,16 @@ export interface TicketParts {
   leader: () => number | undefined;
 }
 
-/** Throws unless the ticket lets `holder` read or write this pack now. */
+/** Throws unless the ticket lets `callerKey` read or write this pack now. */
 export function authorize(
   { trust, time, leader }: TicketParts,
   ticket: Buffer,
-  holder: Buffer,
+  callerKey: Buffer,
   access: Ticket['access'],
   pack: Buffer,
 ): Ticket {
   return checkTicket(ticket, trust, {
-    holder,
+    callerKey,
     access,
     pack,
     nowMs: time.nowMs(),
@@ -88,16 +89,16 @@ export function shardCalls(
    */
   async function authorizeWithRetry(
     ticket: Buffer,
-    holder: Buffer,
+    callerKey: Buffer,
     access: Ticket['access'],
     pack: Buffer,
   ): Promise<Ticket> {
     try {
-      return authorize(storage.parts, ticket, holder, access, pack);
+      return authorize(storage.parts, ticket, callerKey, access, pack);
     } catch (error) {
       if (!hasCode(error, 'ticket-expired')) throw error;
       await reporter.checkTime();
-      return authorize(storage.parts, ticket, holder, access, pack);
+      return authorize(storage.parts, ticket, callerKey, access, pack);
     }
   }
 

@@ -62,7 +62,7 @@ export function uploadCalls(
 
     async openTransaction({ request, upload }, peer) {
       const transaction = transactionIdFor(peer.key, upload);
-      await submit(parts, { kind: 'openTransaction', transaction }, 'step', { peer, request });
+      await submit(parts, { kind: 'openTransaction', transaction }, 'quorum', { peer, request });
       catalogGc.noteUpload(transaction, peer.connection);
       const { quotaBytes } = actorOf(parts, peer);
       return {
@@ -120,13 +120,13 @@ export function uploadCalls(
       };
     },
 
-    async commitPacks({ request, transaction, packs: voted }, peer) {
+    async commitPacks({ request, transaction, packs: stored }, peer) {
       await readyToLead(parts);
-      const packs = voted.map(({ pack, receipts, replaces }) => {
+      const packs = stored.map(({ pack, receipts, replaces }) => {
         checkReceipts(parts, pack, receipts);
         return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
       });
-      await submit(parts, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
+      await submit(parts, { kind: 'commitPacks', transaction, packs }, 'quorum', { peer, request });
       catalogGc.noteUpload(transaction, peer.connection);
       return {};
     },
@@ -134,7 +134,8 @@ export function uploadCalls(
     async publish({ request, ...commit }, peer) {
       peer.charge(commit.operations.length / OPERATIONS_PER_POINT);
       // Ending an upload must work with too few nodes for a write, or its packs would stay pinned.
-      const durability = commit.operations.length > 0 || commit.journal ? 'data' : 'setting';
+      const durability =
+        commit.operations.length > 0 || commit.journal ? 'allCopies' : 'availableCopies';
       await readyToLead(parts);
       const deduplication = new Deduplication(parts, actorOf(parts, peer).id, commit.transaction);
       const propose = async (asked: Operation[]): Promise<ResponseOf<'publish'>> => {
@@ -164,13 +165,13 @@ function checkReceipts(
   shards.forEach(({ node, root }, index) => {
     const signer = catalog.nodes.get(node);
     const receipt = receipts[index];
-    const vote = { pack: id, packBytes: bytes, k: code.k, index, root };
+    const shard = { pack: id, packBytes: bytes, k: code.k, index, root };
     if (signer?.standing === 'removed')
       throw new LanStoreError(
         'unavailable',
         `${signer.name} was removed during the upload. Start it again.`,
       );
-    if (!signer || !receipt || !isValidReceipt(vote, receipt, signer.signingKey)) {
+    if (!signer || !receipt || !isValidReceipt(shard, receipt, signer.signingKey)) {
       throw new LanStoreError('denied', `Shard ${index} of the pack has no valid receipt.`);
     }
   });

@@ -16,7 +16,7 @@ import type { DurableLog } from '../log/consensus.js';
 import { replay } from '../log/replay.js';
 import type { CatalogDisk } from '../log/catalog-disk.js';
 import { alignLog } from '../metadata/log-alignment.js';
-import { openMemberCatalog } from '../metadata/open-files.js';
+import { openMemberCatalog } from '../metadata/open-metadata.js';
 import type { LossEstimate } from './loss-estimate.js';
 import { findSurvivors, probeSurvivors, type SurvivorAnswer } from './survivors.js';
 

@@ -36,12 +36,8 @@ import { LocalState } from '../local-state.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import { openFrozenCatalog } from '../log/frozen-catalog.js';
 import type { CatalogDisk } from '../log/catalog-disk.js';
-import {
-  locationOf,
-  checkLogFile,
-  DAMAGED_CATALOG,
-  openMemberCatalog,
-} from '../metadata/open-files.js';
+import { checkLogFile, DAMAGED_CATALOG, openMemberCatalog } from '../metadata/open-metadata.js';
+import { locationOf } from '../host/location.js';
 import { Node } from '../node.js';
 import { contactsOf } from '../peers/links.js';
 import { StorageNode } from '../storage-node.js';
@@ -205,7 +201,7 @@ async function start(
   const localState = new LocalState(disk.localStateStoreOn(log, ended.reject), systemClock);
   const { run: lastRun, trustList } = localState.current;
   if (disk.wasLogDamaged && lastRun.number === 0) await localState.skipForgottenRuns();
-  await localState.beginRun(systemRandom, options, locationOf(folder));
+  await localState.beginRun(systemRandom, options, locationOf(folder.path));
   // A new run counts only once it is durable, so a node with a stopped log goes on as its last run.
   if (isLogStopped)
     await localState.change({ run: lastRun, trustList: enrolled.trustList ?? trustList });

@@ -104,7 +104,11 @@ export async function probeSurvivors(
 /** Returns a source of tickets for reading any pack. It renews the ticket at half of its life. */
 function ticketsOf(keys: NodeKeys): () => Buffer {
   const { channel, signing } = identityFrom(keys.seed);
-  const grant = { issuer: certificateOf(keys).id, holder: channel.publicKey, isLeaderless: true };
+  const grant = {
+    issuer: certificateOf(keys).id,
+    callerKey: channel.publicKey,
+    isLeaderless: true,
+  };
   let latest = { ticket: Buffer.alloc(0) as Buffer, expiresAtMs: 0 };
   return () => {
     if (latest.expiresAtMs - Date.now() < TICKET_LIFE_MS / 2) {

@@ -261,8 +261,8 @@ export class Consensus {
     this.#stepSoon();
   }
 
-  /** Resolves once the proposal is chosen and applied, and `holders` members have it on disk. */
-  async submit(proposal: Proposal, holders: number): Promise<Outcome> {
+  /** Resolves once the proposal is chosen and applied, and `copies` members have it on disk. */
+  async submit(proposal: Proposal, copies: number): Promise<Outcome> {
     const command = encode(proposalCodec, proposal);
     // An entry that cannot be read back would stop every member.
     decode(proposalCodec, command);
@@ -271,7 +271,7 @@ export class Consensus {
     const slot = this.#replica.propose(command, beginsChain);
     if (slot === undefined) throw notLeader();
     this.observer?.onProposed(slot);
-    const outcome = await this.#wait(proposal.request.toString('hex'), holders);
+    const outcome = await this.#wait(proposal.request.toString('hex'), copies);
     if (outcome.failure)
       throw new LanStoreError(outcome.failure.code, outcome.failure.message, { cause: IN_AUDIT });
     return outcome;
@@ -348,9 +348,9 @@ export class Consensus {
     }
   }
 
-  #wait(key: string | number, holders: number): Promise<Outcome> {
+  #wait(key: string | number, copies: number): Promise<Outcome> {
     this.#stepSoon();
-    return this.#waiters.add(key, holders);
+    return this.#waiters.add(key, copies);
   }
 
   /** Schedules one step for each turn of the event loop, so that catching up never starves the sockets. */
@@ -445,8 +445,8 @@ export class Consensus {
 
   /** Answers the waiting calls that can be answered now, and reports a change of leader. */
   #settle(): void {
-    this.#waiters.settle(this.parts.catalog.appliedSlot, (holders) =>
-      this.#replica.heldThrough(holders),
+    this.#waiters.settle(this.parts.catalog.appliedSlot, (copies) =>
+      this.#replica.heldThrough(copies),
     );
     if (!this.isLeading) this.#waiters.rejectAll(notLeader);
     if (this.leader === this.#lastLeader) return;

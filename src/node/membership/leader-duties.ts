@@ -122,7 +122,7 @@ export class LeaderDuties implements Worker {
     await (this.#renewal ??= submit(
       this.parts,
       { kind: 'renewSeed', seed: random.bytes(KEY_BYTES) },
-      'setting',
+      'availableCopies',
     )
       .then(() => logger.info({}, "The cluster's keys have been rotated"))
       .finally(() => (this.#renewal = undefined)));
@@ -140,7 +140,7 @@ export class LeaderDuties implements Worker {
     const level = catalog.protocolLevel.commonLevel;
     if (!catalog.isInitialized || level <= catalog.protocolLevel.current) return false;
     this.#levelJob.start(async () => {
-      await submit(this.parts, { kind: 'raiseLevel', level }, 'step');
+      await submit(this.parts, { kind: 'raiseLevel', level }, 'quorum');
       logger.info({ protocol: level }, 'All nodes are upgraded, and the protocol level has risen');
     });
     return true;
@@ -227,7 +227,7 @@ export class LeaderDuties implements Worker {
         command.back.push(node);
     }
     if (command.absent.length + command.back.length === 0) return false;
-    this.#absenceJob.start(() => submit(this.parts, command, 'step'));
+    this.#absenceJob.start(() => submit(this.parts, command, 'quorum'));
     return true;
   }
 }

@@ -173,7 +173,7 @@ export class MetadataRecovery implements Worker {
   async #submit(command: Command): Promise<{ refused: number }> {
     if (!PROPOSABLE.includes(command.kind))
       throw new LanStoreError('denied', `A member may not propose ${command.kind}.`);
-    const { refusals = [] } = await submit(this.parts, command, 'setting');
+    const { refusals = [] } = await submit(this.parts, command, 'availableCopies');
     return { refused: refusals.length };
   }
 }

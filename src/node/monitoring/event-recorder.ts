@@ -251,7 +251,7 @@ export class EventRecorder implements Worker, LogObserver {
 
   async #submit(): Promise<void> {
     const events = this.#pending.slice(0, MAX_EVENTS_PER_ENTRY);
-    await submit(this.parts, { kind: 'noteEvents', events }, 'step');
+    await submit(this.parts, { kind: 'noteEvents', events }, 'quorum');
     this.#pending = this.#pending.filter((event) => !events.includes(event));
   }
 }

@@ -8,7 +8,7 @@ import {
   remedyForWrites,
   unmetRequirements,
   type WriteConditions,
-} from '../writes/write-rule.js';
+} from '../writes/admission.js';
 
 /**
  * The enrolled nodes, in the order in which to suggest them: those that unreadable files need, then those seen last.

@@ -12,7 +12,7 @@ import type { Preview } from '../../protocol/status.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
 import { writeConditionsOf } from '../writes/acknowledgement.js';
-import { isRefusing, refusalOf, writeNeedsOf } from '../writes/write-rule.js';
+import { isRefusing, refusalOf, writeNeedsOf } from '../writes/admission.js';
 import { applicable, type Sentence } from './verdict.js';
 import { describeScarceCatalog } from './warnings.js';
 

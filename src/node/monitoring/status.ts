@@ -12,7 +12,7 @@ import { contactOf, type PeerParts } from '../peers/links.js';
 import { failuresSince, type HealthScan } from '../repair/health-scan.js';
 import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
 import { catalogCopies, writeConditionsOf } from '../writes/acknowledgement.js';
-import { describeBlockingDisks, refusalOf, writeNeedsOf } from '../writes/write-rule.js';
+import { describeBlockingDisks, refusalOf, writeNeedsOf } from '../writes/admission.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
 import { applicable, type StatusFacts, verdictOf } from './verdict.js';

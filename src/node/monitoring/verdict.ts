@@ -14,7 +14,7 @@ import {
 } from '../../protocol/status.js';
 import { describeDisks, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
 import { MIN_FREE_BYTES } from '../repair/placement.js';
-import { isRefusing } from '../writes/write-rule.js';
+import { isRefusing } from '../writes/admission.js';
 
 /** How many machines a sentence names. */
 const MAX_NAMED = 4;

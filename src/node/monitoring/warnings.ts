@@ -14,7 +14,7 @@ import type { ClusterView } from '../log/cluster-view.js';
 import type { MetadataState } from '../peers/presence.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { catalogCopies } from '../writes/acknowledgement.js';
-import { describeChoice } from '../writes/write-rule.js';
+import { describeChoice } from '../writes/admission.js';
 import { applicable, describeNeeded, isUp, parityAdvice, type Sentence } from './verdict.js';
 
 /** A node's clock is warned of when it differs from the cluster's time by more than this. */

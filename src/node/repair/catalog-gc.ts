@@ -107,7 +107,7 @@ export class CatalogGc implements Worker {
     if (!walks) return;
     this.#walkAtLedMs = presence.ledMs + WALK_MS;
     await compactPacks(parts, this.job, isRequested);
-    if (isRequested) await submit(parts, { kind: 'noteCollection', number: asked }, 'step');
+    if (isRequested) await submit(parts, { kind: 'noteCollection', number: asked }, 'quorum');
   }
 
   async #endAbandoned(isRequested: boolean): Promise<void> {
@@ -133,7 +133,7 @@ export class CatalogGc implements Worker {
       await submit(
         this.parts,
         { kind: 'endTransactions', transactions: ids.splice(0, MAX_ENDED_PER_ENTRY) },
-        'step',
+        'quorum',
       );
   }
 
@@ -214,7 +214,7 @@ export class CatalogGc implements Worker {
       pruned,
       held: step.trashMs === undefined ? [] : [...held].map((id) => Buffer.from(id, 'hex')),
     };
-    const { id: count = 0 } = await submit(this.parts, command, 'setting');
+    const { id: count = 0 } = await submit(this.parts, command, 'availableCopies');
     logger.debug({ rows: count }, 'Collected');
     await this.job.rest(clock.nowMs() - startMs, PACING);
     return count > 0;

@@ -83,14 +83,14 @@ export class RepairDispatcher {
       (LIMITED_FACTOR * SECOND_MS * bytes) / this.lowestBandwidthLimit([builder, ...nodes]);
     const batchCount = batchesOf(targets, layout).length;
     const cancel = clock.after(batchCount * (BATCH_TIMEOUT_MS + limitedMs), () => scope.end());
-    let votes: ResponseOf<'mendPack'>['votes'] = [];
+    let receipts: ResponseOf<'mendPack'>['receipts'] = [];
     try {
       const request = { round, pack, holders, targets, recode, compaction };
-      ({ votes } = await (builder === parts.id
+      ({ receipts } = await (builder === parts.id
         ? this.rebuilder.rebuild(request, scope.signal)
         : parts.links.call(builder, 'mendPack', request, { signal: scope.signal })));
       for (const { index, node } of targets)
-        if (!votes.some((vote) => vote.index === index)) this.penalties.add(node);
+        if (!receipts.some((one) => one.index === index)) this.penalties.add(node);
     } catch (error) {
       throwIfAborted(parts.signal);
       // `unavailable` means that too few source shards could be read, which is not the builder's fault.
@@ -105,7 +105,7 @@ export class RepairDispatcher {
     }
 
     const stored = targets.flatMap(({ index, node }) => {
-      const { root, receipt } = votes.find((vote) => vote.index === index) ?? {};
+      const { root, receipt } = receipts.find((one) => one.index === index) ?? {};
       if (!root || !receipt || !(recode ?? pack.shards[index]?.root.equals(root))) return [];
       const { signingKey } = present(catalog.nodes.get(node));
       return isValidReceipt({ pack: id, packBytes, k, index, root }, receipt, signingKey)

@@ -55,7 +55,10 @@ const BALANCE_RATIO = 0.8;
  * The share of a node's capacity that only recoding to free space may use, so that full disks always have a way out.
  */
 const LAST_RESERVE = 0.01;
-/** The share of a node's capacity that stays free when data gets more parity with a k that full nodes have reduced. */
+/**
+ * The share of a node's capacity that must stay free when a pack gains parity at a reduced k. With some nodes full,
+ * only the others can take shards, so k is smaller and the pack takes more space.
+ */
 const NARROW_RESERVE = 0.25;
 
 export interface RepairNode {

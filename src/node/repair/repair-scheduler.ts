@@ -230,7 +230,11 @@ export class RepairScheduler implements Worker {
     // An earlier leader may have left a round open, which keeps surplus shards from being removed.
     const transaction = catalog.repairs.current();
     if (transaction)
-      await submit(this.parts, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
+      await submit(
+        this.parts,
+        { kind: 'endRepair', transaction, moves: [], recoded: [] },
+        'quorum',
+      );
   }
 
   async #scan(): Promise<TimedScan> {
@@ -328,10 +332,10 @@ export class RepairScheduler implements Worker {
     const { parts } = this;
     const transaction = parts.random.bytes(TRANSACTION_ID_BYTES);
     const results: RoundResults = { moves: [], recoded: [] };
-    await submit(parts, { kind: 'beginRepair', transaction, packs }, 'step');
+    await submit(parts, { kind: 'beginRepair', transaction, packs }, 'quorum');
     await work({ transaction, slot: parts.catalog.appliedSlot }, results);
     // A reader without a leader must find the new places on any member that survives.
-    await submit(parts, { kind: 'endRepair', transaction, ...results }, 'setting');
+    await submit(parts, { kind: 'endRepair', transaction, ...results }, 'availableCopies');
     return results;
   }
 

@@ -136,13 +136,13 @@ export async function adoptPack(
 ): Promise<void> {
   if (!parts.catalog.packs.isLost(replaces)) return;
   const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
-  await submit(parts, { kind: 'readmitNodes', nodes }, 'step');
+  await submit(parts, { kind: 'readmitNodes', nodes }, 'quorum');
   await submit(
     parts,
     relocations
       ? { kind: 'adoptCompaction', pack, shardBytes, relocations }
       : { kind: 'adoptPack', pack, replaces, shardBytes },
-    'setting',
+    'availableCopies',
   );
   parts.logger.info({ pack: pack.id.toString('hex') }, 'A pack that the recovery had lost is back');
 }

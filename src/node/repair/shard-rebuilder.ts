@@ -61,7 +61,7 @@ export class ShardRebuilder {
   async #rebuildInBatches(request: RebuildRequest, signal: AbortSignal): Promise<Rebuilt> {
     const { code } = request.recode ?? request.pack;
     const content = request.recode && (await this.#newContent(request, signal));
-    const votes: Rebuilt['votes'] = [];
+    const receipts: Rebuilt['receipts'] = [];
     const layout = new ShardLayout(newPackBytes(request), code.k);
     for (const targets of batchesOf(request.targets, layout)) {
       const indexes = targets.map(({ index }) => index);
@@ -72,10 +72,10 @@ export class ShardRebuilder {
         this.#store(request, index, node, present(shards[at]), signal),
       );
       for (const one of await Promise.allSettled(stored))
-        if (one.status === 'fulfilled') votes.push(one.value);
+        if (one.status === 'fulfilled') receipts.push(one.value);
       if (signal.aborted) break;
     }
-    return { votes };
+    return { receipts };
   }
 
   async #newContent(request: RebuildRequest, signal: AbortSignal): Promise<Buffer> {
@@ -183,7 +183,7 @@ export class ShardRebuilder {
     node: number,
     body: Buffer,
     signal: AbortSignal,
-  ): Promise<Rebuilt['votes'][number]> {
+  ): Promise<Rebuilt['receipts'][number]> {
     const { id, sending, authority, links } = this.parts;
     const { round } = request;
     const { id: pack, code } = request.recode ?? request.pack;

@@ -1,10 +1,10 @@
 /**
  * Where the leader acknowledges a write: when `submit` resolves. Every command that enters the log goes through it.
  *
- * Every commit that changes files is submitted with the durability `data`. It is refused at once if too few nodes are
- * up (write-rule.ts). Otherwise it is answered when it has been applied here, and m+1 members have synced the entry and
- * know that it was chosen. A cluster with fewer active members waits for as many as it has. The waiting itself is in
- * ../log/waiters.ts.
+ * Every commit that changes files is submitted with the durability `allCopies`. It is refused at once if too few nodes
+ * are up (admission.ts). Otherwise it is answered when it has been applied here, and m+1 members have synced the entry
+ * and know that it was chosen. A cluster with fewer active members waits for as many as it has. The waiting itself is
+ * in ../log/waiters.ts.
  *
  * The bytes were durable before that. Each holder syncs its shard before it signs a receipt
  * (../storage/shard-writer.ts), and a pack is committed only with k+m receipts (../calls/upload-calls.ts). The client's
@@ -23,7 +23,7 @@ import { notLeader } from '../log/consensus.js';
 import type { SoftwareRelease } from '../log/release.js';
 import type { MetadataState } from '../peers/presence.js';
 import type { Runtime } from '../runtime.js';
-import { copiesFor, refusalOf, type WriteConditions } from './write-rule.js';
+import { copiesFor, refusalOf, type WriteConditions } from './admission.js';
 
 export interface WriteParts extends ClusterView, Runtime {
   release: SoftwareRelease;
@@ -34,11 +34,11 @@ type Durability =
   /**
    * Chosen by a majority. That is enough for the steps of an upload, since its `publish` covers all earlier entries.
    */
-  | 'step'
-  /** Synced on m+1 members, or on all that are up if those are fewer: a small cluster must be able to grow to m+1. */
-  | 'setting'
+  | 'quorum'
+  /** Synced on m+1 members, or on all that are up if those are fewer, so that nodes can join before m+1 are up. */
+  | 'availableCopies'
   /** Synced on m+1 members, so that a file's name is as safe as its bytes. */
-  | 'data';
+  | 'allCopies';
 
 /** Who asks for a change, and the id that makes a retry apply once. */
 interface Origin {
@@ -79,7 +79,7 @@ export async function readyToLead(parts: ClusterView): Promise<void> {
   await parts.presence.untilKnown(parts.catalog.codePolicy().m + 1, catalogCopies(parts));
 }
 
-/** The present state of the cluster, as input for write-rule.ts. By default every node counts as having room. */
+/** The present state of the cluster, as input for admission.ts. By default every node counts as having room. */
 export function writeConditionsOf(
   { catalog, consensus, presence }: ClusterView,
   nodes = catalog.nodes.enrolled(),
@@ -126,10 +126,11 @@ export function catalogCopies({ catalog }: ClusterView): number {
 async function copiesToAwait(parts: ClusterView, durability: Durability): Promise<number> {
   const { consensus, presence, catalog } = parts;
   if (!consensus.isLeading) throw notLeader();
-  if (durability === 'step') return 1;
+  if (durability === 'quorum') return 1;
   const wanted = catalogCopies(parts);
   await presence.untilKnown(catalog.codePolicy().m + 1, wanted);
-  if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upMembers().length));
+  if (durability === 'availableCopies')
+    return Math.max(1, Math.min(wanted, presence.upMembers().length));
   checkWritable(parts);
   return wanted;
 }

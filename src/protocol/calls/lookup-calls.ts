@@ -20,10 +20,10 @@ const trashPlace = c.struct({ removedMs: c.uint, number: c.uint });
 
 const listing = c.struct({
   /**
-   * `way`: the folder is not readable, and these entries lead to something that is. `gone` is only for a folder that
-   * was asked for with `since`.
+   * `partial`: the folder is not readable, and these entries lead to something that is. `gone` is only for a folder
+   * that was asked for with `since`.
    */
-  kind: c.oneOf('whole', 'changes', 'way', 'gone'),
+  kind: c.oneOf('whole', 'changes', 'partial', 'gone'),
   entries: c.list(r.entry, PAGE_ITEMS),
   count: c.optional(c.uint),
 });

@@ -27,7 +27,7 @@ export const shardCalls = {
     { receipt: c.bytes },
   ),
   /**
-   * The request's body is the pack, which a member codes and sends on. The answer has votes, in shard order, only if
+   * The request's body is the pack, which a member codes and sends on. The answer has receipts, in shard order, only if
    * every shard was stored.
    */
   relayPack: call(
@@ -35,7 +35,7 @@ export const shardCalls = {
     'enrolled',
     { ticket: c.bytes, pack: r.packId, code: r.code, holders: nodeIds },
     {
-      votes: c.list(c.struct({ node: c.uint, receipt: c.bytes }), MAX_SHARDS),
+      receipts: c.list(c.struct({ node: c.uint, receipt: c.bytes }), MAX_SHARDS),
       failures: c.list(
         c.struct({ node: c.uint, code: errorCode, message: c.text(4096), isChoked: c.bool }),
         MAX_NODES,
@@ -62,7 +62,10 @@ export const shardCalls = {
       ),
     },
     {
-      votes: c.list(c.struct({ index: r.shardIndex, root: r.hash, receipt: c.bytes }), MAX_SHARDS),
+      receipts: c.list(
+        c.struct({ index: r.shardIndex, root: r.hash, receipt: c.bytes }),
+        MAX_SHARDS,
+      ),
     },
   ),
 

@@ -5,13 +5,13 @@ import { journal, notes, operations } from '../operations.js';
 import * as r from '../records.js';
 import { call, change, errorCode, holders, nodeIds, PAGE_ITEMS, readablePacks } from './declare.js';
 
-/** A pack with its nodes' votes, in shard order. */
-const votedPack = c.struct({
+/** A pack with its nodes' receipts, in shard order. */
+const storedPack = c.struct({
   pack: r.pack,
   receipts: c.list(c.bytes, MAX_SHARDS),
   replaces: c.optional(r.packId),
 });
-export type VotedPack = c.Infer<typeof votedPack>;
+export type StoredPack = c.Infer<typeof storedPack>;
 
 const packNumber = c.uintUpTo(0xffff_ffff);
 const refusal = c.struct({ index: c.uint, code: errorCode, message: c.text(16_384) });
@@ -80,7 +80,7 @@ export const uploadCalls = {
   commitPacks: call(
     32,
     'user',
-    { ...change, transaction: r.transactionId, packs: c.list(votedPack, MAX_COMMITTED_PACKS) },
+    { ...change, transaction: r.transactionId, packs: c.list(storedPack, MAX_COMMITTED_PACKS) },
     {},
   ),
   publish: call(

@@ -6,7 +6,7 @@ import { present } from '../../../src/base/errors.js';
 import { MIB } from '../../../src/base/limits.js';
 import { openStore } from '../../../src/client/connect.js';
 import type { ExposeOptions } from '../../../src/client/outside/expose.js';
-import type { ExportOperation } from '../../../src/protocol/calls/gateway-calls.js';
+import type { ExportOperation } from '../../../src/protocol/calls/portal-calls.js';
 import { fingerprint, writeTree } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
 import { Laptop, treeOf } from '../../sim/laptop.js';

@@ -92,12 +92,12 @@ t.test('with relays forced', async (t) => {
   });
 
   const lies: Record<string, (answer: ResponseOf<'relayPack'>) => void> = {
-    'a forged receipt': ({ votes }) => void (votes[1].receipt[0] ^= 1),
-    'receipts in the wrong order': ({ votes }) => void votes.reverse(),
-    'one receipt too few': ({ votes }) => void votes.pop(),
-    'one node twice': ({ votes }) => void (votes[1] = votes[0]),
+    'a forged receipt': ({ receipts }) => void (receipts[1].receipt[0] ^= 1),
+    'receipts in the wrong order': ({ receipts }) => void receipts.reverse(),
+    'one receipt too few': ({ receipts }) => void receipts.pop(),
+    'one node twice': ({ receipts }) => void (receipts[1] = receipts[0]),
     'blame on everyone': (answer) => {
-      answer.failures = answer.votes
+      answer.failures = answer.receipts
         .splice(0)
         .map(({ node }) => ({ node, code: 'local-io', message: 'No.', isChoked: false }));
     },
@@ -145,7 +145,7 @@ t.test('with relays forced', async (t) => {
       };
       const relay = (on: Connection, bytes: number, more = {}) =>
         sim.do(invoke(on, 'relayPack', { ...request, ...more }, { body: Buffer.alloc(bytes) }));
-      t.equal((await relay(connection, 1000)).votes.length, 4);
+      t.equal((await relay(connection, 1000)).receipts.length, 4);
       await t.rejects(
         relay(await sim.dial(sim.followers[0], (await sim.login('ann')).keys), 1000),
         { code: 'denied' },

@@ -67,7 +67,7 @@ t.test('a stall of the client makes no holder count as slow', async (t) => {
   const { signal } = new AbortController();
   const troubled: number[] = [];
   time.after(1600, () => clock.stall(6000));
-  const votes = await time.finish(
+  const receipts = await time.finish(
     deliverShards({
       clock,
       signal,
@@ -79,7 +79,7 @@ t.test('a stall of the client makes no holder count as slow', async (t) => {
       onHolderFailed: (holder) => troubled.push(holder),
     }),
   );
-  t.same([votes?.length, troubled], [3, []], 'the pack keeps its width');
+  t.same([receipts?.length, troubled], [3, []], 'the pack keeps its width');
 
   const asked: number[] = [];
   time.after(15, () => clock.stall(1000));

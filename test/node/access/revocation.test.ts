@@ -234,7 +234,7 @@ t.test('what a removed member knew is good for nothing', async (t) => {
   const forged = tickets.issue(
     {
       issuer: victim.id,
-      holder: alice.session.key,
+      callerKey: alice.session.key,
       access: 'read',
       scope: pack.id,
       expiresAtMs: sim.clock.wallMs() + MINUTE_MS,

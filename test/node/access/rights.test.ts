@@ -416,7 +416,7 @@ t.test('a pack is replaced only by one who may still write every file in it', as
       submit(
         sim.leader.node.context,
         { kind: 'commitPacks', transaction, packs: [other] },
-        'step',
+        'quorum',
         { peer, request: sim.random.bytes(16) },
       ),
     ),

@@ -104,7 +104,7 @@ t.test('a node may go back until the level rises, and removing it lets that rise
   for (const machine of [a, b]) await restart(sim, machine, release(1, 2));
   t.same((await sim.status()).protocol, { level: 1, waitsFor: ['pc-3'] });
   await t.rejects(
-    sim.do(submit(sim.leader.node.context, { kind: 'raiseLevel', level: 2 }, 'step')),
+    sim.do(submit(sim.leader.node.context, { kind: 'raiseLevel', level: 2 }, 'quorum')),
     { code: 'incompatible', message: /pc-3/ },
     'a raise is checked again in the order of the log',
   );

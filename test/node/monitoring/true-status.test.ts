@@ -229,7 +229,7 @@ t.test('"drained" is not shown after "removed"', async (t) => {
   const { context } = sim.leader.node;
   const late = { level: 'info', kind: 'node-drained', message: '', node: name } as const;
   const events = [{ ...late, atMs: context.time.nowMs() }];
-  await sim.do(submit(context, { kind: 'noteEvents', events }, 'step'));
+  await sim.do(submit(context, { kind: 'noteEvents', events }, 'quorum'));
   t.equal((await eventsOf(sim)).find(({ node }) => node === name)?.kind, 'node-removed');
 });
 

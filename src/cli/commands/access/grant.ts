@@ -7,7 +7,7 @@ import type {
   GrantChangeOptions,
   RevokeOptions,
 } from '../../../client/admin/access-types.js';
-import { checkGrantee } from '../../../security/access.js';
+import { checkGrantee } from '../../../security/names.js';
 import { parseHours } from '../../../base/values/clock-times.js';
 import { parseDays, parseUntil } from '../../../base/values/dates.js';
 import { describeSchedule } from '../../../security/schedule.js';

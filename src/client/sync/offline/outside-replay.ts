@@ -6,7 +6,7 @@
  */
 import { hasCode, LanStoreError } from '../../../base/errors.js';
 import { numberedPath } from '../../../base/paths.js';
-import { OUTSIDE_BLOCK_BYTES } from '../../../protocol/calls/gateway-calls.js';
+import { OUTSIDE_BLOCK_BYTES } from '../../../protocol/calls/portal-calls.js';
 import type { Guard, MergeNote } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
 import type { FileSource } from '../../backend/backend.js';

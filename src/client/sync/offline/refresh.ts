@@ -174,7 +174,7 @@ class Refresh {
         merged.push({
           folder,
           entries,
-          position: kind === 'way' ? { ...position, slot: 0 } : position,
+          position: kind === 'partial' ? { ...position, slot: 0 } : position,
         });
       pages = [];
       count += entries.length;

@@ -1,6 +1,5 @@
 /** Opens a member's log and catalog on a real disk, and notes what has happened to them since it last ran. */
-import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
-import { networkInterfaces } from 'node:os';
+import { statSync } from 'node:fs';
 import type { Logger } from '../../base/logger.js';
 import { dropChecksums, whyPagesAreUnchecked } from '../../persist/sqlite/page-checksums.js';
 import type { DataFolder } from '../disk/data-folder.js';
@@ -10,33 +9,9 @@ import type { DurableLog } from '../log/consensus.js';
 import { replay } from '../log/replay.js';
 import { alignLog, dropDiverged, markAsForgetful } from './log-alignment.js';
 
-const CARDS = '/sys/class/net';
-
 export const DAMAGED_CATALOG = 'has found damage in its catalog';
 const DAMAGED_LOG = 'has found damage in its log';
 const COPIED_LOG = 'was started on a copy of its data folder, which may be an earlier state';
-
-/** Names this machine and folder, so that a restored backup can be told from a clone that runs elsewhere. */
-export function locationOf(folder: DataFolder): string {
-  const inUse = Object.values(networkInterfaces()).flatMap((addresses = []) =>
-    addresses.flatMap(({ internal, mac }) => (internal ? [] : mac)),
-  );
-  const builtIn = builtInCards();
-  return [folder.path, ...new Set((builtIn.length > 0 ? builtIn : inUse).sort())].join(' ');
-}
-
-/** The MAC addresses of a Linux machine's wired cards. They do not come and go with a link, a VPN or a container. */
-function builtInCards(): string[] {
-  try {
-    return readdirSync(CARDS)
-      .filter(
-        (name) => existsSync(`${CARDS}/${name}/device`) && !existsSync(`${CARDS}/${name}/wireless`),
-      )
-      .map((name) => readFileSync(`${CARDS}/${name}/address`, 'utf8').trim());
-  } catch {
-    return [];
-  }
-}
 
 /** Records an incident if the log was damaged or is a copy. A copy, as from a backup, may lack later votes. */
 export async function checkLogFile(

@@ -1,35 +1,16 @@
-/** The calls about WebDAV's locks and properties, and about storage outside the cluster. */
+/** The calls about portals, which stand for storage outside the cluster. */
 import * as c from '../../base/codec.js';
-import {
-  MAX_LOCK_OWNER_BYTES,
-  MAX_LOCKS_SHOWN,
-  MAX_NAME_BYTES,
-  MAX_PORTALS,
-  MAX_PROPERTIES,
-  MIB,
-} from '../../base/limits.js';
+import { MAX_NAME_BYTES, MAX_PORTALS, MIB } from '../../base/limits.js';
 import { contactCodec } from '../../mcast/address-book.js';
 import { longText } from '../access-records.js';
 import * as r from '../records.js';
-import { call, change, lookup } from './declare.js';
+import { call, lookup } from './declare.js';
 
-export const PAGE_PROPERTY_ENTRIES = 100;
 /** How much of a file outside the cluster one call reads or writes. */
 export const OUTSIDE_BLOCK_BYTES = MIB;
 export const OUTSIDE_PAGE_ITEMS = 2000;
 /** A portal counts as offline once its owner has not announced it for this long. */
 export const PORTAL_LIFE_MS = 7000;
-
-const lock = c.struct({
-  token: r.uuid,
-  path: r.path,
-  isDeep: c.bool,
-  isShared: c.bool,
-  owner: c.text(MAX_LOCK_OWNER_BYTES),
-  leftMs: c.uint,
-  isOwn: c.bool,
-});
-export type Lock = c.Infer<typeof lock>;
 
 const item = c.struct({
   name: r.name,
@@ -76,22 +57,7 @@ export function portalScope(portal: Buffer, path: string): Buffer {
   return Buffer.concat([portal, Buffer.from(`${path}\0`)]);
 }
 
-export const gatewayCalls = {
-  changeLock: call(70, 'user', { ...change, change: r.lockChange }, {}),
-  /** Lists the locks on the path and on the folders above it, and with `below` those within it. */
-  listLocks: call(
-    71,
-    'user',
-    { ...lookup, path: r.path, below: c.bool },
-    { locks: c.list(lock, 2 * MAX_LOCKS_SHOWN) },
-  ),
-  listProperties: call(
-    72,
-    'user',
-    { ...lookup, ids: c.list(r.uuid, PAGE_PROPERTY_ENTRIES) },
-    { all: c.list(c.list(r.property, MAX_PROPERTIES), PAGE_PROPERTY_ENTRIES) },
-  ),
-
+export const portalCalls = {
   /** A portal's owner says every few seconds where it serves the portal. Without `contact`, the owner is leaving. */
   announcePortal: call(
     73,
@@ -116,7 +82,7 @@ export const gatewayCalls = {
       ),
     },
   ),
-  /** Runs an operation within a portal. The call goes to whoever serves the portal. */
+  /** Runs an operation within a portal. The call goes to whoever serves the portal. The audit stores its name. */
   runErrand: call(
     76,
     'enrolled',
