@@ -16,7 +16,7 @@ import { ShardLayout, STRIPE_BYTES } from './layout.js';
  */
 export const RUN_STRIPES = 32;
 /** One run is coded while another is copied and hashed. */
-const CONCURRENT_RUNS = 2;
+export const CONCURRENT_RUNS = 2;
 /**
  * The most bytes of one pack's shards in memory at once. Only a code that takes more than seven times the data needs
  * several batches.
@@ -38,7 +38,7 @@ export function batchesOf<T>(items: readonly T[], { shardBytes }: ShardLayout): 
 }
 
 /** Cuts a range of stripes into runs. A pack's last stripe is a run of its own if its fragments are smaller. */
-function runsOf(layout: ShardLayout, [first, end]: StripeRange): StripeRange[] {
+export function runsOf(layout: ShardLayout, [first, end]: StripeRange): StripeRange[] {
   const evenEnd = layout.fragmentBytes(end - 1) === layout.fragmentBytes(first) ? end : end - 1;
   const runs: StripeRange[] = [];
   for (let at = first; at < evenEnd; at += RUN_STRIPES)

@@ -128,7 +128,7 @@ t.test('the background scrub yields to a busy PC, and still ends', async (t) => 
 
 t.test("a PC is busy after a minute of others' work, and never of the node's own", async (t) => {
   const load = new OwnerLoad(0.5);
-  const times = { allMs: 0, usedMs: 0, ownMs: 0 };
+  const times = { allMs: 0, idleMs: 0, usedMs: 0, ownMs: 0 };
   function run(samples: number, others: number, own: number): boolean {
     for (let count = 0; count < samples; count++) {
       times.allMs += 100;

@@ -3,12 +3,12 @@ import { chmodSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { type AddressInfo, createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { DavExport } from '../../src/client/outside/dav-export.js';
-import { fingerprint, scratchFolder, writeTree } from '../lab/files.js';
-import { ask } from '../lab/gateway.js';
-import { needs } from '../lab/needs.js';
-import { Process } from '../lab/process.js';
-import { until } from '../lab/until.js';
+import { DavExport } from '../../../src/client/outside/dav-export.js';
+import { fingerprint, scratchFolder, writeTree } from '../../lab/files.js';
+import { ask } from '../../lab/gateway.js';
+import { needs } from '../../lab/needs.js';
+import { Process } from '../../lab/process.js';
+import { until } from '../../lab/until.js';
 
 /** What `attach` asks of a server, against Debian's nginx and Apache. Each runs as one process, on loopback. */
 
