@@ -11,8 +11,45 @@ import { type Bundle, bundle, ROOT } from './lab/bundle.js';
 import { filesBelow } from './lab/files.js';
 import { Process } from './lab/process.js';
 
-/** The files and folders of test/ that `npm test` leaves out, so that it ends within five minutes. */
-const SLOW = ['e2e', 'package', 'releases', 'sim/storms.test.ts', 'web'];
+/**
+ * The files and folders of test/ that `npm test` leaves out, so that it ends within five minutes on a slow PC. A file
+ * belongs here if it takes more than about 20 s of CPU time, unless it is the broadest test of its part.
+ */
+const SLOW = [
+  'cli/commands/history.test.ts',
+  'cli/commands/maintenance.test.ts',
+  'cli/demo.test.ts',
+  'client/admin/wake.test.ts',
+  'client/cluster/leader-finder.test.ts',
+  'client/files/files.test.ts',
+  'client/files/mutable-file.test.ts',
+  'client/files/versions.test.ts',
+  'client/shared-stream',
+  'client/sync/convergence.test.ts',
+  'client/sync/folder-sync.test.ts',
+  'client/sync/journal.test.ts',
+  'e2e',
+  'gateway/attach.test.ts',
+  'gateway/clients.test.ts',
+  'gateway/fuse/mount.test.ts',
+  'gateway/http/transfers.test.ts',
+  'gateway/monitoring.test.ts',
+  'group/safety.test.ts',
+  'node/access/revocation.test.ts',
+  'node/disk',
+  'node/host/yielding.test.ts',
+  'node/lifecycle/recovery.test.ts',
+  'node/metadata',
+  'node/monitoring/true-status.test.ts',
+  'node/repair/collection.test.ts',
+  'node/repair/repair.test.ts',
+  'node/repair/wide-codes.test.ts',
+  'package/installation.test.ts',
+  'package/tarball.test.ts',
+  'releases',
+  'sim',
+  'web',
+];
 /** The longest files start so. Run first, they leave no core idle at the end. */
 const FIRST = [
   'e2e/',
