@@ -1,6 +1,6 @@
 /**
- * The way of every incoming call to its handler: the rate limit, then the check of the caller, then the handler. A
- * refusal at any stage goes to the audit.
+ * The steps of every incoming call: the rate limit, then the check of the caller, then the handler. A refusal at any
+ * step goes to the audit, except for the calls in `UNAUDITED`.
  *
  * No handler runs unless the caller's certificate has a role that the call's audience allows. Calls and their audiences
  * are declared in src/protocol/calls. ../access/rights-check.ts lists all checks of rights in their order.

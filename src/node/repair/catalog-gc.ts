@@ -3,8 +3,8 @@
  * in bounded log entries (applied in src/catalog/commands), and has sparse packs compacted. The nodes then delete the
  * shard files (../storage/shard-gc.ts). A collection that an admin requests is more thorough, and waits less.
  *
- * It never drops a version that a download has leased. Leases are only in the leader's memory, so a new leader waits
- * until the readers have had time to renew them.
+ * It keeps the versions that downloads have leased (version-leases.ts bounds their number). Leases are only in the
+ * leader's memory, so a new leader waits until the readers have had time to renew them.
  */
 import { Scope } from '../../base/abort.js';
 import { hasCode } from '../../base/errors.js';
