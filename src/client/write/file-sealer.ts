@@ -8,7 +8,9 @@ import { chunksOf } from './chunker.js';
 import type { PendingOperation, PendingNew, PendingPiece } from './publisher.js';
 import type { Upload } from './upload.js';
 
-/** The most pieces in one operation. Any more go into a draft. A journal's batch is one commit, so its files keep fewer. */
+/**
+ * The most pieces in one operation. Any more go into a draft. A journal's batch is one commit, so its files keep fewer.
+ */
 const MAX_PIECES = 2000;
 const MAX_GUARDED_PIECES = 64;
 

@@ -8,7 +8,9 @@ import type { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { type Quota, quotaRefusal } from '../../base/quota.js';
 
-/** Of files that seem not to fit, this much is sent all the same: the commit decides exactly, and audits its refusals. */
+/**
+ * Of files that seem not to fit, this much is sent all the same: the commit decides exactly, and audits its refusals.
+ */
 const MAX_DOUBTFUL_BYTES = 4 * MIB;
 
 export class QuotaEstimate {

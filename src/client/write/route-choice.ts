@@ -15,10 +15,14 @@ import { ByteSemaphore } from '../../base/byte-semaphore.js';
 import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 
-/** Packs on the link at once. With more they would all arrive together, and the link would idle while they are stored. */
+/**
+ * Packs on the link at once. With more they would all arrive together, and the link would idle while they are stored.
+ */
 const ON_THE_LINK = 2;
 const MIN_RELAYED_BYTES = 4 * MIB;
-/** A pack is relayed only if this share of its size waits behind it, to keep the link busy while the relay spreads it. */
+/**
+ * A pack is relayed only if this share of its size waits behind it, to keep the link busy while the relay spreads it.
+ */
 const WAITING_SHARE = 0.9;
 /** The link's rate is measured over this many packs. */
 const MEASURED_PACKS = 2 * ON_THE_LINK;

@@ -37,7 +37,9 @@ const SURVEY_FILES = 1000;
 const SURVEY_BYTES = 8 * MIB;
 const SURVEY_PATH_BYTES = MIB;
 const MIN_RESUMABLE_BYTES = 16 * MIB;
-/** How many proofs of sent files are remembered: more than can wait to be published. The leader knows the earlier ones. */
+/**
+ * How many proofs of sent files are remembered: more than can wait to be published. The leader knows the earlier ones.
+ */
 const MIN_REMEMBERED = 20_000;
 
 /** A file after its first reading. */
@@ -136,7 +138,9 @@ function storeAgainIfExposed(
 }
 
 class Saver implements Sink {
-  /** The streams that share chunks with an earlier version. `lease` keeps those versions from being collected meanwhile. */
+  /**
+   * The streams that share chunks with an earlier version. `lease` keeps those versions from being collected meanwhile.
+   */
   readonly piped: PipedFile[] = [];
   readonly lease: VersionLease;
   /** The buffer that files are read into. An upload of only streams never allocates it. */
@@ -198,7 +202,9 @@ class Saver implements Sink {
     }
   }
 
-  /** A stream is read only once, so it cannot resume. If the cluster turns out to have it, what was sent is collected. */
+  /**
+   * A stream is read only once, so it cannot resume. If the cluster turns out to have it, what was sent is collected.
+   */
   async addStream(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
     const [finding] = await this.#survey([{ path, size: 0, ...facts }]);
     if (finding?.base?.indexBytes)

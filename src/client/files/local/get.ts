@@ -139,7 +139,9 @@ class TreeFetch {
     }
   }
 
-  /** Walks the tree. Makes its folders, symlinks and empty files, and yields the files whose content must be fetched. */
+  /**
+   * Walks the tree. Makes its folders, symlinks and empty files, and yields the files whose content must be fetched.
+   */
   async *#wantedFiles(): AsyncGenerator<WantedFile> {
     const { top, target, signal } = this;
     const first = this.#attempt(target.path, () => this.#make(top, target.path));

@@ -131,7 +131,9 @@ export async function hashFile(
   }
 }
 
-/** Hashes a file without yielding, so that nothing in this process comes between the reading and the caller's next step. */
+/**
+ * Hashes a file without yielding, so that nothing in this process comes between the reading and the caller's next step.
+ */
 export function hashFileNow(path: string): Buffer {
   const descriptor = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
   const hasher = createHasher();

@@ -60,7 +60,9 @@ export function modeFor(mode: number, executable: boolean): number {
   return (mode & 0o666) | (executable ? (mode & 0o444) >> 2 : 0);
 }
 
-/** Whether a path is a device or a pipe, which is written to in place. Replacing it would be a disaster for /dev/null. */
+/**
+ * Whether a path is a device or a pipe, which is written to in place. Replacing it would be a disaster for /dev/null.
+ */
 export function isStream(path: string): boolean {
   const stats = statSync(path, { throwIfNoEntry: false });
   if (!stats || stats.isDirectory()) return false;

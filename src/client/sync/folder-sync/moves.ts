@@ -79,7 +79,10 @@ export class Moves {
       if (isBelow(source, from)) this.#sources.set(key, to + source.slice(from.length));
   }
 
-  /** A folder is made again at its old key if a file was saved into it here while it was renamed elsewhere. That file must stay as private as it was. */
+  /**
+   * A folder is made again at its old key if a file was saved into it here while it was renamed elsewhere. That file
+   * must stay as private as it was.
+   */
   #keepPermissionsAt(key: string, movedTo: string): void {
     const isMadeAgain = this.round.wanted.get(key)?.entry.holds && !this.#sources.has(key);
     const stats = isMadeAgain ? statIfPossible(movedTo) : undefined;

@@ -89,7 +89,9 @@ export class Blobs {
     );
   }
 
-  /** Every chunk is checked against its hash, and its blob and position against their second copy in `parts_by_hash`. */
+  /**
+   * Every chunk is checked against its hash, and its blob and position against their second copy in `parts_by_hash`.
+   */
   *read(number: number, start: number, end: number): Generator<Buffer> {
     for (let at = start; at < end;) {
       const part = this.database.get<PartRow>(PART_AT, number, number, at);
@@ -102,7 +104,10 @@ export class Blobs {
     }
   }
 
-  /** Reads a content to its end, and checks its BLAKE3 before the last bytes are handed over. `hasher` has had those before `start`. */
+  /**
+   * Reads a content to its end, and checks its BLAKE3 before the last bytes are handed over. `hasher` has had those
+   * before `start`.
+   */
   *readChecked(
     number: number,
     { size, blake3 }: { size: number; blake3: Buffer },
@@ -180,7 +185,9 @@ export class Blobs {
     database.shrink();
   }
 
-  /** Frees up to `count` parts. The newest go first, since they lie at the end of the file and leave no gaps to close. */
+  /**
+   * Frees up to `count` parts. The newest go first, since they lie at the end of the file and leave no gaps to close.
+   */
   #sweepSome(count: number): void {
     const { database } = this;
     let left = count;

@@ -199,7 +199,9 @@ export class JournalFile {
     });
   }
 
-  /** Frees the contents of changes that the cluster has taken. The changes themselves stay until the cache shows them. */
+  /**
+   * Frees the contents of changes that the cluster has taken. The changes themselves stay until the cache shows them.
+   */
   dropSentContents(sent: JournalRecord[]): void {
     this.#shrink(sent, (some) =>
       this.#dropContents(some, 'SELECT 1 FROM changes WHERE content = ? AND NOT is_sent'),

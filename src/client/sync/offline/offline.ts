@@ -63,7 +63,10 @@ export class Offline {
     return syncJournal(this.remote, this.local, options);
   }
 
-  /** Keeps a local folder and a remote one in step, both ways. With `watch` it ends only when it is aborted or fails for good. */
+  /**
+   * Keeps a local folder and a remote one in step, both ways. With `watch` it ends only when it is aborted or fails for
+   * good.
+   */
   syncFolder(local: string, remote: string, options: FolderSyncOptions = {}): Promise<SyncReport> {
     return syncFolder(this.remote, this.local, { local, remote }, options);
   }
@@ -77,7 +80,9 @@ export class Offline {
     return this.local.journalIfAny?.waitingCount ?? 0;
   }
 
-  /** Drops the waiting changes at and below a path, with their data. No file that was saved elsewhere goes with them. */
+  /**
+   * Drops the waiting changes at and below a path, with their data. No file that was saved elsewhere goes with them.
+   */
   async discard(path: string): Promise<WaitingChange[]> {
     const top = normalizePath(path);
     return withJournalLock(this.local, () => {

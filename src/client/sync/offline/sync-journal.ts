@@ -14,7 +14,9 @@ import type { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
 import { Replay, type ReplayParts } from './replay.js';
 
-/** Sends the journal, and then brings the cache and the pins up to date: all, or only the folders that it has changed. */
+/**
+ * Sends the journal, and then brings the cache and the pins up to date: all, or only the folders that it has changed.
+ */
 export function syncJournal(
   remote: Remote,
   local: LocalState,
