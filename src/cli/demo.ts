@@ -57,6 +57,8 @@ export async function demo(count: number, signal: AbortSignal): Promise<void> {
       gateway = await startOwnGateway(connected, { host: '127.0.0.1', port: 0 }, undefined, signal);
       await printNextSteps(home, nodes, status, gateway.link);
       await Promise.race([once(signal, 'abort'), Promise.all(nodes.map(exitOf))]);
+      if (!signal.aborted)
+        await print('All nodes have stopped, so the demo ends and removes their data.');
     } finally {
       await gateway?.close();
       await store.close();

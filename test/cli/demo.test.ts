@@ -1,4 +1,4 @@
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import t from 'tap';
 import { scratchFolder } from '../lab/files.js';
 import { clientOf } from '../lab/gateway.js';
@@ -27,5 +27,15 @@ t.test('the commands that the demo suggests work, and Ctrl-C removes all of it',
   t.match(stdout, /127\.0\.0\.1:/);
 
   await demo.stop('SIGINT');
+  t.same(readdirSync(folder), []);
+});
+
+t.test('the demo says why it ends when its last node is killed', async (t) => {
+  const folder = scratchFolder();
+  const demo = new Process([...LANSTORE, 'demo', '--nodes', '1'], { env: { TMPDIR: folder } });
+  await until('it is ready', () => /Ctrl-C stops/.test(demo.stdout) || !demo.isRunning);
+  const { pid } = demo.child;
+  process.kill(parseInt(readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8')), 'SIGKILL');
+  t.match((await demo.succeeded()).stdout, /All nodes have stopped/);
   t.same(readdirSync(folder), []);
 });

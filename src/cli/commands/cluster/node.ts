@@ -89,7 +89,7 @@ export function addNodeCommands(program: CliCommand): void {
     .requiredOption('--data <dir>', 'the data folder of a node that keeps the catalog', expandHome)
     .option(
       '--force',
-      'recover even if there is a leader, another node has a newer catalog, or files would be unreadable',
+      'recover even if there is a leader, another node has a newer catalog, or files would be unreadable because this catalog is outdated',
     )
     .option('--undo', 'go back to the catalog that this node had before a recovery replaced it')
     .withNetworkOptions()
