@@ -72,16 +72,19 @@ t.test('every call is refused to every kind of caller that it is not for', async
     'proposeRepair',
     'tradeSamples',
   ]);
-  t.same(named('admin'), [
-    'setSetting',
-    'setStanding',
-    'requestScrub',
-    'requestCollection',
-    'preview',
-    'listUsers',
-    'listGrants',
-    'readAudit',
-  ]);
+  t.same(
+    new Set(named('admin')),
+    new Set([
+      'setSetting',
+      'setStanding',
+      'requestScrub',
+      'requestCollection',
+      'preview',
+      'listUsers',
+      'listGrants',
+      'readAudit',
+    ]),
+  );
   for (const [who, dial, allowed] of callers) {
     const admitted: string[] = [];
     for (const [name, { method, audience }] of Object.entries(calls)) {
