@@ -13,21 +13,26 @@ import { Process } from './lab/process.js';
 
 /**
  * The files and folders of test/ that `npm test` leaves out, so that it ends within five minutes on a slow PC. A file
- * belongs here if it takes more than about 20 s of CPU time, unless it is the broadest test of its part.
+ * belongs here if it takes more than about 10 s of CPU time, unless it is the broadest test of its part.
  */
 const SLOW = [
+  'cli/commands/access.test.ts',
   'cli/commands/history.test.ts',
   'cli/commands/maintenance.test.ts',
+  'cli/completion',
   'cli/demo.test.ts',
+  'cli/service',
   'client/admin/wake.test.ts',
   'client/cluster/leader-finder.test.ts',
   'client/files/files.test.ts',
   'client/files/mutable-file.test.ts',
   'client/files/versions.test.ts',
+  'client/outside/outside.test.ts',
   'client/shared-stream',
   'client/sync/convergence.test.ts',
   'client/sync/folder-sync.test.ts',
   'client/sync/journal.test.ts',
+  'client/write/relay.test.ts',
   'e2e',
   'gateway/attach.test.ts',
   'gateway/clients.test.ts',
@@ -39,6 +44,7 @@ const SLOW = [
   'node/disk',
   'node/host/yielding.test.ts',
   'node/lifecycle/recovery.test.ts',
+  'node/membership',
   'node/metadata',
   'node/monitoring/true-status.test.ts',
   'node/repair/collection.test.ts',
