@@ -36,7 +36,9 @@ export class ClusterBackend implements Backend {
   save: Backend['save'] = (tracker, signal, fill, isPlain) =>
     saveAll(this, tracker, { signal, isPlain }, fill);
 
-  change: Backend['change'] = async (change, signal) => void (await this.publish(change, signal));
+  change: Backend['change'] = async (change, signal) => {
+    await this.publish(change, signal);
+  };
 
   /** The copies share the contents of their sources, so no data moves. */
   copy({ items }: TreeCopy, tracker: TransferTracker, signal: AbortSignal): Promise<void> {

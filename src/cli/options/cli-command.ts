@@ -92,7 +92,10 @@ export class CliCommand extends Command {
     return this.option(
       '--role <role>',
       'give the user this role (may be repeated)',
-      (typed, earlier: string[] = []) => [...earlier, ...typed.split(',').map(roleName)],
+      (typed, earlier: string[] | undefined) => [
+        ...(earlier ?? []),
+        ...typed.split(',').map(roleName),
+      ],
     );
   }
 

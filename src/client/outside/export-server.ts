@@ -126,7 +126,10 @@ export class ExportServer {
           'The upload has been interrupted. Start it again.',
         );
       await write.add(block);
-      if (facts) return await write.finish(facts);
+      if (facts) {
+        await write.finish(facts);
+        return;
+      }
       throwIfAborted(this.parts.signal);
     } catch (error) {
       write?.discard();

@@ -4,7 +4,6 @@ import { present } from '../../../src/base/errors.js';
 import { levelOf } from '../../../src/catalog/commands/command-table.js';
 import { Session } from '../../../src/client/cluster/session.js';
 import { openStore } from '../../../src/client/connect.js';
-import type { LanStore } from '../../../src/client/store.js';
 import { submit } from '../../../src/node/writes/acknowledgement.js';
 import { readEntry, type SoftwareRelease } from '../../../src/node/log/release.js';
 import { proposalCodec } from '../../../src/protocol/commands.js';

@@ -142,8 +142,10 @@ export class Replay {
     } catch (error) {
       if (!(error instanceof LanStoreError) || signal.aborted || error.code === 'unreachable')
         throw error;
-      if (error.code !== 'not-found' || operation.kind === 'linkFile')
-        return this.#refuse(change, error);
+      if (error.code !== 'not-found' || operation.kind === 'linkFile') {
+        this.#refuse(change, error);
+        return;
+      }
     }
     const index = operation.guard.tag;
     const notes = note ? [{ index, ...note }] : [];
