@@ -87,6 +87,8 @@ export class SimMachine {
   bandwidth: BandwidthLimits = {};
   syncMs = 2;
   zone: string | undefined;
+  /** Of its next start. */
+  isAlwaysOn = false;
   keytab: Keytab | undefined;
   /** Of its next start. */
   release: SoftwareRelease | undefined;
@@ -249,7 +251,7 @@ export class SimMachine {
   }
 
   async #run(boot: Boot): Promise<void> {
-    const { sim, name, zone, keys, shards } = this;
+    const { sim, name, zone, isAlwaysOn, keys, shards } = this;
     const { random, retention } = sim;
     const { clock, catalog, socket } = boot;
     const log = this.#durableLog(boot);
@@ -274,6 +276,7 @@ export class SimMachine {
     boot.node = new (this.isMember ? Node : (StorageNode as unknown as typeof Node))({
       name,
       zone,
+      isAlwaysOn,
       keys,
       clock,
       random,

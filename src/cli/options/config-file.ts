@@ -13,7 +13,9 @@ import { checkPeer } from './network-flags.js';
 import { type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
 
 const MAX_CONFIG_BYTES = 1024 * 1024;
-export const CONFIG_KEYS = [...Object.keys(VALUE_PARSERS), 'ipv6', 'peer', 'class-hours'];
+/** The keys whose values are yes or no. */
+const SWITCH_KEYS = ['ipv6', 'always-on'];
+export const CONFIG_KEYS = [...Object.keys(VALUE_PARSERS), ...SWITCH_KEYS, 'peer', 'class-hours'];
 /** The keys whose values are paths, each with its name in `ServeFlags`. */
 export const PATH_KEYS = [
   ['data', 'data'],
@@ -102,7 +104,7 @@ function splitLine(
   if (typedKey === undefined || typedValue === undefined) return undefined;
   return {
     key: typedKey
-      .replace(/(?<=class|busy|tls|log)(?=[A-Z])/, '-')
+      .replace(/(?<=always|class|busy|tls|log)(?=[A-Z])/, '-')
       .toLowerCase()
       .replace(/[ _.]/g, '-'),
     typedKey,
@@ -135,8 +137,9 @@ function readLine(line: string, flags: ServeFlags, warn: Warn): void {
   }
   const name = key.replace(/-(\w)/, (_, letter: string) => letter.toUpperCase());
   if (name in flags) throw new Error(`"${key}" is set twice.`);
-  const parse: (typed: string, warn: Warn) => unknown =
-    key === 'ipv6' ? parseSwitch : VALUE_PARSERS[key as keyof typeof VALUE_PARSERS];
+  const parse: (typed: string, warn: Warn) => unknown = SWITCH_KEYS.includes(key)
+    ? parseSwitch
+    : VALUE_PARSERS[key as keyof typeof VALUE_PARSERS];
   Object.assign(flags, { [name]: parse(value, warn) });
 }
 

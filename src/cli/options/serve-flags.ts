@@ -14,6 +14,7 @@ export interface ServeFlags extends NetworkFlags, BandwidthLimits {
   join?: string;
   name?: string;
   zone?: string;
+  alwaysOn?: boolean;
   capacity?: number;
   reserve?: number;
   busyAbove?: number;
@@ -66,6 +67,7 @@ export function withServeOptions(command: CliCommand): CliCommand {
   );
   addValue('name', '<name>', "the node's name (default: the host name)");
   addValue('zone', '<room>', 'a name for machines that may fail together, such as their room');
+  command.option('--always-on', 'this machine is not switched off');
   addValue('capacity', '<size>', 'the most disk space that shards may take');
   addValue('reserve', '<size>', "free disk to leave for the PC's owner (default: 5%, up to 20G)");
   addValue(

@@ -195,7 +195,7 @@ async function start(
   const { folder, keys, disk, contacts, keytab } = enrolled;
   const { isLogStopped } = disk;
   const { ended, cleanUps } = state;
-  const { logger, name, zone, http } = options;
+  const { logger, name, zone, http, isAlwaysOn } = options;
   const log = isLogStopped ? await disk.copyLog() : disk.openLog();
   if (isLogStopped) cleanUps.push(() => log.close());
   const localState = new LocalState(disk.localStateStoreOn(log, ended.reject), systemClock);
@@ -227,6 +227,7 @@ async function start(
     name,
     zone,
     http,
+    isAlwaysOn,
     logger,
     network,
     localState,

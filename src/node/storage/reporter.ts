@@ -45,6 +45,8 @@ export interface Description {
   /** The address of the node's gateway. */
   http?: string | undefined;
   zone?: string | undefined;
+  /** The admin has said that this machine is not switched off. */
+  isAlwaysOn?: boolean | undefined;
 }
 
 export interface ReporterParts extends Description, PeerParts, ScrubberParts {
@@ -241,6 +243,7 @@ export class Reporter implements Worker {
       isLeaving: this.isLeaving,
       isBusy: isBusy(),
       bytesPerSecond: bytesPerSecond < Infinity ? Math.ceil(bytesPerSecond) : undefined,
+      isAlwaysOn: this.parts.isAlwaysOn ? true : undefined,
       wallMs: Math.max(0, Math.round(clock.wallMs())),
     };
   }

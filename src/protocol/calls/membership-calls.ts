@@ -59,6 +59,8 @@ const report = c.struct({
   isBusy: c.optional(c.bool),
   /** The node's present bandwidth limit for shards, if it has one. */
   bytesPerSecond: c.optional(c.uint),
+  /** The admin has said that this machine is not switched off. Left out otherwise, and by release 0.1.0. */
+  isAlwaysOn: c.optional(c.bool),
 });
 export type NodeReport = c.Infer<typeof report>;
 

@@ -116,6 +116,7 @@ async function serve(
       data,
       name,
       zone,
+      isAlwaysOn: flags.alwaysOn,
       port,
       keytab,
       capacityBytes: flags.capacity,
