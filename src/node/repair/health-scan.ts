@@ -10,7 +10,7 @@ import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
 import { MAX_COUNTED_FILES } from '../../protocol/status.js';
 import type { ClusterView } from '../log/cluster-view.js';
-import { Shortfall } from '../peers/shortfall.js';
+import { Shortfall } from '../../base/shortfall.js';
 import type { Runtime } from '../runtime.js';
 import { countEach } from './placement.js';
 import {

@@ -8,7 +8,7 @@ import { plural } from '../../base/values/units.js';
 import type { DiskFault } from '../../protocol/disk.js';
 import type { Needed, WriteNeed } from '../../protocol/status.js';
 import { diskRemedies, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
-import { Shortfall } from '../peers/shortfall.js';
+import { Shortfall } from '../../base/shortfall.js';
 
 /** A refusal lists this many machines to choose from, or more if more must be switched on. */
 const MAX_CHOICES = 8;

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import t from 'tap';
 import { MIB } from '../../../src/base/limits.js';
-import { Shortfall } from '../../../src/node/peers/shortfall.js';
+import { Shortfall } from '../../../src/base/shortfall.js';
 import { THIS_RELEASE } from '../../../src/node/log/release.js';
 import {
   describeNeeded,
@@ -251,4 +251,25 @@ t.test('any choice of the machines that are named makes all packs readable', asy
       .map(([nodes, dice]): Gap => [nodes, 1 + (dice % nodes.length)]);
   fc.assert(fc.property(fc.array(gap(9)), isEnough), { numRuns: 500, seed: 1 });
   t.ok(isEnough(fc.sample(gap(249), { numRuns: 3000, seed: 1 })), 'with too many to tell apart');
+
+  const fewestByTrying = (gaps: Gap[]) => {
+    const subsets = Array.from({ length: 256 }, (_, bits) =>
+      [0, 1, 2, 3, 4, 5, 6, 7].filter((id) => bits & (1 << id)),
+    );
+    const closes = (on: number[]) =>
+      gaps.every(([nodes, count]) => nodes.filter((id) => on.includes(id)).length >= count);
+    return Math.min(...subsets.filter(closes).map(({ length }) => length));
+  };
+  const pairs = fc.uniqueArray(fc.nat(7), { minLength: 2, maxLength: 3 });
+  const tangles = fc.array(
+    fc.oneof(gap(7), ...Array(5).fill(pairs.map((nodes): Gap => [nodes, 1]))),
+    { minLength: 1, maxLength: 12 },
+  ) as fc.Arbitrary<Gap[]>;
+  t.same(
+    fc
+      .sample(tangles, { numRuns: 300, seed: 1 })
+      .filter((gaps) => remedyOf(gaps)?.count !== fewestByTrying(gaps)),
+    [],
+    'and no fewer would do',
+  );
 });
