@@ -39,6 +39,8 @@ export type {
   TransferReport,
 } from './client/backend/transfer.js';
 export type { CollectionReport, ScrubReport, WaitOptions } from './client/admin/maintenance.js';
+export type { NodeSelection, RetirementPreview } from './client/admin/retirement.js';
+export type { StopReport } from './protocol/stop-report.js';
 export type { VerifyReport } from './client/read/verify.js';
 export type { WakeReport, WakeTarget } from './client/admin/wake.js';
 export type { Acl, GrantInfo, UserInfo } from './protocol/calls/access-calls.js';

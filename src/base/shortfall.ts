@@ -29,8 +29,13 @@ export class Shortfall {
   #minSpare = Infinity;
   #hasOverflowed = false;
 
+  /** A node that `isReplaced` has probably been wiped, so it is named only where the others are too few. */
+  constructor(private readonly isReplaced: (node: number) => unknown = () => false) {}
+
   /** Adds a pack that can be read once `count` of these nodes are back. */
-  add(nodes: number[], count: number): void {
+  add(absent: number[], count: number): void {
+    const likely = absent.filter((node) => !this.isReplaced(node));
+    const nodes = likely.length >= count ? likely : absent;
     for (const node of nodes) this.#packsOn.set(node, (this.#packsOn.get(node) ?? 0) + 1);
     this.#minSpare = Math.min(this.#minSpare, nodes.length - count);
     const key = `${count}:${nodes.toSorted((a, b) => a - b).join()}`;

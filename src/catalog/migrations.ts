@@ -46,6 +46,15 @@ const TO_FORMAT_2 = `
   ALTER TABLE cluster ADD COLUMN forks INTEGER NOT NULL DEFAULT 0;
   CREATE TABLE adopted (id BLOB PRIMARY KEY, file BLOB, version BLOB) STRICT, WITHOUT ROWID;
   CREATE INDEX adopted_by_file ON adopted (file);
+
+  -- The nodes whose PCs are thought to have joined again as their successors, with what it takes to undo that.
+  CREATE TABLE replacements (
+    node INTEGER PRIMARY KEY,
+    successor INTEGER NOT NULL,
+    at_ms INTEGER NOT NULL,
+    former_name TEXT NOT NULL,
+    former_standing TEXT NOT NULL
+  ) STRICT;
 `;
 
 export const CATALOG_SCHEMA: DatabaseSchema = {

@@ -12,6 +12,7 @@ import { formatUuid, parseUuidPath } from '../base/ids.js';
 import { normalizePath } from '../base/paths.js';
 import type { ClusterEvent, Sample, Span } from '../protocol/monitoring.js';
 import type { ClusterStatus, Preview } from '../protocol/status.js';
+import type { StopReport } from '../protocol/stop-report.js';
 import { Access } from './admin/access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin/admin.js';
 import type { Backend, Blocks, Change } from './backend/backend.js';
@@ -38,14 +39,20 @@ import type { TransferOptions, TransferReport } from './backend/transfer.js';
 import {
   collect,
   type CollectionReport,
-  drainNode,
   preview,
-  removeNode,
   scrub,
   type ScrubReport,
-  setStanding,
   type WaitOptions,
 } from './admin/maintenance.js';
+import {
+  canStop,
+  drainNode,
+  type NodeSelection,
+  previewRetirement,
+  removeNode,
+  type RetirementPreview,
+  setStanding,
+} from './admin/retirement.js';
 import { verify, type VerifyReport } from './read/verify.js';
 import { wake, type WakeReport, type WakeTarget } from './admin/wake.js';
 
@@ -387,36 +394,42 @@ export class LanStore {
     return wake(this.#session, options);
   }
 
+  /** Tells whether every file stays readable and writes go on, if these nodes are shut down together now. */
+  canStop(nodes: NodeSelection, { signal }: Abortable = {}): Promise<StopReport> {
+    return canStop(this.#session, nodes, signal);
+  }
+
   /**
-   * Tells what draining or removing a node would do. It returns undefined if the leader's release is too old to tell.
+   * Tells what draining or removing nodes would do. For one name, it returns undefined if the leader's release is too
+   * old to tell.
    */
   previewRetirement(
-    name: string,
+    nodes: NodeSelection,
     standing: 'draining' | 'removed',
     { signal }: Abortable = {},
-  ): Promise<Preview | undefined> {
-    return preview(this.#session, { kind: 'standing', name, standing }, signal);
+  ): Promise<RetirementPreview | undefined> {
+    return previewRetirement(this.#session, nodes, standing, signal);
   }
 
-  /** Moves a node's shards to the other nodes, and hands over its vote if it is a voter. */
-  drainNode(name: string, options: WaitOptions = {}): Promise<void> {
-    return drainNode(this.#session, name, options);
+  /** Moves the shards of nodes to the other nodes, and hands over the votes of any voters. */
+  drainNode(nodes: NodeSelection, options: WaitOptions = {}): Promise<void> {
+    return drainNode(this.#session, nodes, options);
   }
 
-  /** Stops draining a node, so that it takes shards again. */
-  undrainNode(name: string, options: Abortable = {}): Promise<void> {
-    return setStanding(this.#session, name, 'active', options);
+  /** Stops draining nodes, so that they take shards again. A replaced node that is named gets its place back. */
+  async undrainNode(nodes: NodeSelection, options: Abortable = {}): Promise<void> {
+    await setStanding(this.#session, nodes, 'active', options);
   }
 
   /**
-   * Removes a node for good, and drains it first if it is up. With `force`, it is removed even if it holds shards of
-   * data that cannot be read now.
+   * Removes nodes for good, and first drains those that are up. With `force`, they are removed even if they hold shards
+   * of data that cannot be read now.
    */
   removeNode(
-    name: string,
+    nodes: NodeSelection,
     options: Omit<WaitOptions, 'wait'> & { force?: boolean | undefined } = {},
   ): Promise<void> {
-    return removeNode(this.#session, name, options);
+    return removeNode(this.#session, nodes, options);
   }
 
   /** Closes the open files, aborts everything else that is running, and lets the process exit. */

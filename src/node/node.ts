@@ -30,6 +30,7 @@ import { Housekeeping } from './housekeeping.js';
 import { TICK_MS } from './log/consensus.js';
 import { Snapshots } from './log/snapshots.js';
 import { LeaderDuties } from './membership/leader-duties.js';
+import { ReplacedNodeRemover } from './membership/replacement.js';
 import { MetadataChecker } from './metadata/checker.js';
 import { MetadataRecovery } from './metadata/recovery.js';
 import { EventRecorder } from './monitoring/event-recorder.js';
@@ -132,6 +133,7 @@ export class Node {
           repairScheduler,
           all.catalogGc,
           eventRecorder,
+          new ReplacedNodeRemover(parts),
           new Sampler(all),
           new Housekeeping(parts, storage.shardGc, new Salvager(parts)),
         ];

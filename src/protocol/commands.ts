@@ -151,6 +151,12 @@ export const commandCodec = c.union({
   ],
   /** Follows the last `adoptEntries`. `edition` is that history's last edition of the trust list. */
   endFork: [51, { edition: c.uint, undone: c.list(undoneChange, MAX_UNDONE_CHANGES) }],
+  /** Like `enrolNode`. The new node replaces the first of the `silent` nodes that nothing has replaced meanwhile. */
+  replaceNode: [62, { digest: hash, node: newNode, silent: c.list(c.uint, MAX_NODES) }],
+  /** Undoes the replacement of a node that has answered after all. */
+  reinstateNode: [63, { node: c.uint }],
+  /** Removes those of these replaced nodes that are still draining, and hold no shard. */
+  removeReplaced: [64, { nodes: c.list(c.uint, MAX_NODES) }],
 });
 export type Command = c.Infer<typeof commandCodec>;
 export type CommandOf<K extends Command['kind']> = Extract<Command, { kind: K }>;

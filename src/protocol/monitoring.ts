@@ -13,6 +13,8 @@ export type EventKind =
   | 'node-drained'
   | 'node-undrained'
   | 'node-removed'
+  | 'node-replaced'
+  | 'node-reinstated'
   | 'leader'
   | 'quorum-lost'
   | 'quorum-back'

@@ -107,6 +107,8 @@ export interface NodeStatus {
   full?: boolean | undefined;
   /** What is wrong with its disk, while it is up. */
   disk?: DiskFault | undefined;
+  /** The node that this one's PC has joined again as. A replaced node is listed only while something needs it. */
+  replacedBy?: string | undefined;
 }
 
 export function isVoting({ role }: NodeStatus): boolean {
@@ -309,6 +311,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       protocol: protocolRange,
       full: c.optional(c.bool),
       disk: c.optional(diskFaultCodec),
+      replacedBy: c.optional(name),
     }),
     MAX_NODES,
   ),

@@ -80,6 +80,8 @@ t.test('every call is refused to every kind of caller that it is not for', async
       'requestScrub',
       'requestCollection',
       'preview',
+      'previewStandings',
+      'setStandings',
       'listUsers',
       'listGrants',
       'readAudit',

@@ -152,6 +152,9 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
     storage.links.call(sim.leader.id, 'confirmSurplus', { shards: [{ pack: pack.id, index: 0 }] }),
   );
   await sim.do(store.undrainNode('pc-2'));
+  await sim.do(store.undrainNode(['pc-2']));
+  await sim.do(store.previewRetirement(['pc-2'], 'draining'));
+  await sim.do(store.canStop('pc-2'));
   await sim.do(store.previewCode('auto'));
   // Enough packs that the leader does not mend them all itself.
   for (let count = 0; count < 8; count++) await sim.write(`/d/${count}`, 3000);

@@ -156,6 +156,8 @@ export class SimCluster {
     invite: string,
     release = this.options.release,
     name = `pc-${++this.#nameCount}`,
+    /** Without it, the machine has a card of its own, and does not name it when it joins. */
+    mac?: string,
   ): Promise<SimMachine> {
     const { cluster, secret } = parseInvite(invite);
     const seed = this.random.bytes(32);
@@ -164,12 +166,14 @@ export class SimCluster {
       secret,
       name,
       signingKey: identityFrom(seed).signing.publicKey,
+      cards: mac === undefined ? undefined : [{ mac }],
     };
     const { certificate } = await guest.link
       .change('joinNode', request)
       .finally(() => guest.close());
     const machine = this.#add(name, enrolledKeys(seed, cluster.discovery, certificate));
     machine.release = release;
+    machine.mac = mac ?? machine.mac;
     machine.start();
     return machine;
   }

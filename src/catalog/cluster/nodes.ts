@@ -3,14 +3,26 @@
  *
  * `Nodes` caches the records in memory, and each method that changes a record drops that cache. No two enrolled nodes
  * have the same name.
+ *
+ * A node whose PC seems to have been wiped and has joined again is replaced, from protocol level 2 on. It stays
+ * enrolled and keeps its shards, so that `reinstate` can undo a mistake. A replacement never lowers the number of
+ * active nodes or of active members, which m and the quorum follow.
  */
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_NODES } from '../../base/limits.js';
-import type { ProtocolRange } from '../../base/protocol-range.js';
+import { FIRST_LEVEL, type ProtocolRange } from '../../base/protocol-range.js';
 import type { NetworkCard } from '../../base/system/network-card.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { CommandOf } from '../../protocol/commands.js';
 import type { KnownNode, NewNode, NodeRun, Standing } from '../../protocol/records.js';
+
+export interface Replacement {
+  /** The node that the PC is now. */
+  successor: number;
+  atMs: number;
+  formerName: string;
+  formerStanding: Standing;
+}
 
 export interface NodeRecord extends KnownNode {
   /** The name that the node asked for. `name` has a number added if another node had it first. */
@@ -29,11 +41,18 @@ export interface NodeRecord extends KnownNode {
   version: string | null;
   protocol: ProtocolRange;
   cards: NetworkCard[];
+  /** Set while another node has taken this one's place. */
+  replacement?: Replacement | undefined;
 }
 
 type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &
   NodeRun &
   ProtocolRange & { saidGoodbye: number; cards: string };
+
+/** Whether a node has this name, or asked for it and got a number added. */
+export function goesBy(node: Pick<NodeRecord, 'name' | 'askedName'>, name: string): boolean {
+  return node.name === name || node.askedName === name;
+}
 
 export class Nodes {
   #cache: { enrolled: NodeRecord[]; byId: Map<number, NodeRecord> } | undefined;
@@ -151,8 +170,13 @@ export class Nodes {
     this.#cache = undefined;
   }
 
-  /** A removal is permanent, and frees the node's name. */
-  setStanding({ node, standing }: CommandOf<'setStanding'>): void {
+  /** A removal is permanent, and frees the node's name. Making a replaced node active reinstates it. */
+  setStanding({ node, standing }: Omit<CommandOf<'setStanding'>, 'kind'>): void {
+    if (this.get(node)?.replacement) {
+      this.sql.run('UPDATE replacements SET former_standing = ? WHERE node = ?', standing, node);
+      if (standing === 'active') this.reinstate(node);
+      if (standing === 'removed') this.sql.run('DELETE FROM replacements WHERE node = ?', node);
+    }
     this.sql.run(
       "UPDATE nodes SET standing = ? WHERE id = ? AND standing != 'removed'",
       standing,
@@ -161,8 +185,59 @@ export class Nodes {
     this.#cache = undefined;
   }
 
+  /**
+   * Lets a node that has just been added take an older one's place: its zone, and its name if it has asked for that.
+   * The older one is drained, unless it is a member and its successor is not. Only an admin may make the members fewer.
+   */
+  replace(old: NodeRecord, successor: NodeRecord, atMs: number): void {
+    this.sql.run('UPDATE replacements SET successor = ? WHERE successor = ?', successor.id, old.id);
+    this.sql.run(
+      'INSERT INTO replacements VALUES (?, ?, ?, ?, ?)',
+      old.id,
+      successor.id,
+      atMs,
+      old.name,
+      old.standing,
+    );
+    this.sql.run('UPDATE nodes SET zone = ? WHERE id = ?', old.zone, successor.id);
+    if (old.role === 'storage' || successor.role === 'member')
+      this.sql.run("UPDATE nodes SET standing = 'draining' WHERE id = ?", old.id);
+    this.#rename(old.id, `${old.name}-old`);
+    if (goesBy(old, successor.askedName)) this.#rename(successor.id, old.name);
+  }
+
+  /** Gives a replaced node its name and its standing back. Its successor stays, under a name with a number. */
+  reinstate(id: number): void {
+    const replacement = this.get(id)?.replacement;
+    if (!replacement) return;
+    const { formerName, formerStanding } = replacement;
+    const successor = this.enrolled().find((node) => node.id === replacement.successor);
+    this.sql.run('DELETE FROM replacements WHERE node = ?', id);
+    this.sql.run('UPDATE nodes SET standing = ? WHERE id = ?', formerStanding, id);
+    if (successor?.name !== formerName) return this.#rename(id, formerName);
+    this.sql.run('UPDATE nodes SET name = ? WHERE id = ?', formerName, id);
+    this.#cache = undefined;
+    this.#rename(successor.id, successor.askedName);
+  }
+
+  /** Gives a node this name, with a number if it is taken. */
+  #rename(id: number, wanted: string): void {
+    this.sql.run('UPDATE nodes SET name = ? WHERE id = ?', this.#freeName(wanted, id), id);
+    this.#cache = undefined;
+  }
+
+  #replacements(): Map<number, Replacement> {
+    if ((this.sql.value<number>('SELECT level FROM cluster') ?? FIRST_LEVEL) < 2) return new Map();
+    const rows = this.sql.all<Replacement & { node: number }>(
+      `SELECT node, successor, at_ms AS atMs, former_name AS formerName, former_standing AS formerStanding
+       FROM replacements`,
+    );
+    return new Map(rows.map(({ node, ...replacement }) => [node, replacement]));
+  }
+
   #load(): { enrolled: NodeRecord[]; byId: Map<number, NodeRecord> } {
     if (this.#cache) return this.#cache;
+    const replacements = this.#replacements();
     const all = this.sql
       .all<NodeRow>(
         `SELECT id, key, signing_key AS signingKey, name, asked_name AS askedName, role, zone,
@@ -177,6 +252,7 @@ export class Nodes {
         run: { number, token },
         protocol: { oldest, newest },
         cards: JSON.parse(cards) as NetworkCard[],
+        replacement: replacements.get(rest.id),
       }));
     const enrolled = all.filter(({ standing }) => standing !== 'removed');
     return (this.#cache = { enrolled, byId: new Map(all.map((node) => [node.id, node])) });

@@ -1,5 +1,8 @@
 /** The commands about the cluster as a whole and its nodes. */
+import { present } from '../../base/errors.js';
 import type { SettingKey } from '../../base/values/setting-values.js';
+import type { CommandOf } from '../../protocol/commands.js';
+import type { CatalogTables } from '../tables.js';
 import type { CommandTable } from './command-rule.js';
 import { enrolAdmin } from './user-commands.js';
 
@@ -26,6 +29,21 @@ const SETTING_LEVELS: Record<SettingKey, number> = {
 };
 
 const STANDING_VERBS = { active: 'undrain', draining: 'drain', removed: 'remove' };
+
+/** Returns the node's id. A key that is enrolled already keeps its id and uses up no invite, so a join can be repeated. */
+function enrol(
+  { digest, node }: Omit<CommandOf<'enrolNode'>, 'kind'>,
+  { nodes, invites, keyring, protocolLevel }: CatalogTables,
+  timeMs: number,
+): number {
+  const known = nodes.withKey(node.key);
+  if (known) return known.id;
+  if (node.protocol) protocolLevel.checkSpeaks(node.protocol);
+  const invite = invites.use(digest, 'node', timeMs);
+  keyring.noteChange();
+  const role = invite.admits === 'member' ? 'member' : 'storage';
+  return nodes.add({ ...node, role }, invite.id);
+}
 
 export const clusterCommands = {
   createCluster: {
@@ -70,20 +88,54 @@ export const clusterCommands = {
   },
   enrolNode: {
     level: 1,
-    apply({ digest, node }, { nodes, invites, keyring, protocolLevel }, { timeMs }) {
-      // A key that is enrolled already keeps its id and uses up no invite, so a join can be repeated.
-      const known = nodes.withKey(node.key);
-      if (known) return { id: known.id };
-      if (node.protocol) protocolLevel.checkSpeaks(node.protocol);
-      const invite = invites.use(digest, 'node', timeMs);
-      keyring.noteChange();
-      const role = invite.admits === 'member' ? 'member' : 'storage';
-      return { id: nodes.add({ ...node, role }, invite.id) };
-    },
+    apply: (command, catalog, { timeMs }) => ({ id: enrol(command, catalog, timeMs) }),
     audit: ({ node }, { nodes }, id) => ({
       action: 'join',
       detail: nodes.get(id ?? 0)?.name ?? node.name,
     }),
+  },
+  replaceNode: {
+    level: 2,
+    apply(command, catalog, { timeMs }) {
+      const { nodes } = catalog;
+      const isRepeat = nodes.withKey(command.node.key) !== undefined;
+      const old = nodes
+        .enrolled()
+        .filter(({ id, replacement }) => command.silent.includes(id) && !replacement)
+        .sort((a, b) => command.silent.indexOf(a.id) - command.silent.indexOf(b.id))[0];
+      const id = enrol(command, catalog, timeMs);
+      if (old && !isRepeat) nodes.replace(old, present(nodes.get(id)), timeMs);
+      return { id };
+    },
+    audit({ node, silent }, { nodes }, id) {
+      const name = nodes.get(id ?? 0)?.name ?? node.name;
+      const old = nodes
+        .enrolled()
+        .find((one) => silent.includes(one.id) && id && one.replacement?.successor === id);
+      return { action: 'join', detail: old ? `${name}, in place of ${old.name}` : name };
+    },
+  },
+  reinstateNode: {
+    level: 2,
+    apply({ node }, { nodes, keyring }) {
+      nodes.reinstate(node);
+      keyring.noteChange();
+    },
+    audit: ({ node }, { nodes }) => ({ action: 'node reinstate', detail: nodes.get(node)?.name }),
+  },
+  removeReplaced: {
+    level: 2,
+    apply(command, { nodes, packs, keyring, audit }, { timeMs }) {
+      for (const { id, name, standing, replacement } of nodes.enrolled()) {
+        if (!command.nodes.includes(id) || !replacement || standing !== 'draining') continue;
+        if (packs.shardsOn(id, 0, 1).length > 0) continue;
+        nodes.setStanding({ node: id, standing: 'removed' });
+        keyring.noteChange('node');
+        audit.record('access', timeMs, [
+          { action: 'node remove', detail: `${name}, which had been replaced` },
+        ]);
+      }
+    },
   },
   readmitNodes: {
     level: 1,
@@ -108,6 +160,8 @@ export const clusterCommands = {
     apply(command, { nodes, invites, keyring }, { timeMs }) {
       const { node, standing } = command;
       const isRemoval = standing === 'removed' && nodes.get(node)?.standing !== 'removed';
+      // Reinstating a node changes names, which are in the trust list.
+      if (standing === 'active' && nodes.get(node)?.replacement) keyring.noteChange();
       nodes.setStanding(command);
       if (!isRemoval) return {};
       keyring.noteChange('node');

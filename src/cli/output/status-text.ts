@@ -139,6 +139,7 @@ function describeSurplus({ shards, nodes }: ClusterStatus): string {
 
 function describeState(node: NodeStatus): string {
   const { state, draining, saidGoodbye, lastSeenMs } = node;
+  if (node.replacedBy !== undefined) return `replaced by ${node.replacedBy}`;
   const retirement = isDrained(node) ? 'drained' : 'draining';
   return [
     state,

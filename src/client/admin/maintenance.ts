@@ -1,15 +1,14 @@
 /**
- * An admin's requests that take a while: scrubs, garbage collection, and draining or removing a node. Each is made
- * once, and its progress is then polled from the status.
+ * An admin's requests that take a while: scrubs and garbage collection. Each is made once, and its progress is then
+ * polled from the status. retirement.ts waits for a drain in the same way.
  */
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MAX_EVENTS, MAX_LABEL_BYTES } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
-import { plural } from '../../base/values/units.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { ClusterEvent } from '../../protocol/monitoring.js';
-import { type ClusterStatus, isDrained, type Preview } from '../../protocol/status.js';
+import type { ClusterStatus, Preview } from '../../protocol/status.js';
 import { readEvents } from './monitoring.js';
 import type { Abortable, Session } from '../cluster/session.js';
 
@@ -46,7 +45,7 @@ export interface ScrubReport {
 /**
  * Polls the status until `isDone` accepts it. With `needsRepair`, it also returns the last status if repair is stuck.
  */
-async function watch(
+export async function watch(
   session: Session,
   options: WaitOptions,
   isDone: (status: ClusterStatus) => boolean,
@@ -162,58 +161,7 @@ export async function preview(
   }
 }
 
-function checkNodeName(name: string): void {
+export function checkNodeName(name: string): void {
   if (Buffer.byteLength(name) > 2 * MAX_LABEL_BYTES)
     throw new LanStoreError('not-found', 'No node has so long a name.');
-}
-
-export async function setStanding(
-  session: Session,
-  name: string,
-  standing: 'active' | 'draining' | 'removed',
-  { signal, force = false }: Abortable & { force?: boolean | undefined },
-): Promise<void> {
-  checkNodeName(name);
-  const { formerM, m, warning, warnings } = await session.change(
-    'setStanding',
-    { name, standing, force },
-    signal,
-  );
-  for (const sentence of warnings ?? []) session.warn(sentence);
-  if (warnings) return;
-  // A leader of release 0.1 sends no `warnings`, so the client words them itself.
-  if (warning !== undefined) session.warn(warning);
-  if (m < formerM)
-    session.warn(
-      `With one node fewer, code auto has m = ${m}: data will survive ${plural(m, 'failure')} and not ${formerM}.${m > 0 ? ` To keep that, run "lanstore config set code 10+${formerM}".` : ' Add a node.'}`,
-    );
-}
-
-export async function drainNode(
-  session: Session,
-  name: string,
-  options: WaitOptions,
-): Promise<void> {
-  await setStanding(session, name, 'draining', options);
-  if (!options.wait) return;
-  const isEmpty = ({ nodes }: ClusterStatus): boolean =>
-    nodes.every((node) => node.name !== name || isDrained(node));
-  const last = await watch(session, options, isEmpty, true);
-  if (isEmpty(last)) return;
-  throw new LanStoreError(
-    'unavailable',
-    `${name} cannot give its shards and its seat away now: the other nodes are down, too few or too full, or an upload is unfinished. It keeps draining. ${last.warnings.join(' ') || 'See "lanstore status".'}`,
-  );
-}
-
-/** A node that is up is drained first. The shards of one that is down are rebuilt afterwards. */
-export async function removeNode(
-  session: Session,
-  name: string,
-  options: Omit<WaitOptions, 'wait'> & { force?: boolean | undefined },
-): Promise<void> {
-  const { nodes } = await watch(session, options, () => true);
-  if (nodes.some((node) => node.name === name && node.state === 'up'))
-    await drainNode(session, name, { ...options, wait: true });
-  await setStanding(session, name, 'removed', options);
 }

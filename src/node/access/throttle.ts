@@ -25,6 +25,8 @@ const POINTS: Partial<Record<CallName, number>> = {
   checkShard: 10,
   status: 10,
   preview: 10,
+  previewStandings: 10,
+  canStop: 10,
   report: 10,
   readEvents: 2,
   readHistory: 2,

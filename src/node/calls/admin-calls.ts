@@ -2,8 +2,12 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { checkSetting } from '../../base/values/setting-values.js';
 import { formatSize } from '../../base/values/units.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import type { Peer } from '../../mcast/channel/channel.js';
 import type { adminCalls as declared } from '../../protocol/calls/admin-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
+import type { Standing } from '../../protocol/records.js';
+import type { Preview } from '../../protocol/status.js';
 import { readerFor, type ReaderParts } from '../access/rights-check.js';
 import { type ClusterView, readyToRead } from '../log/cluster-view.js';
 import { notLeader } from '../log/consensus.js';
@@ -11,11 +15,17 @@ import type { LeaderDuties } from '../membership/leader-duties.js';
 import {
   checkEnoughRemain,
   checkRemovable,
-  isNeededForReads,
-  nodeNamed,
+  neededForReads,
+  selectNodes,
 } from '../membership/retirement.js';
-import { capacityForFiles, previewCode, previewStanding } from '../monitoring/preview.js';
+import {
+  capacityForFiles,
+  MAX_INVITE_WARNINGS,
+  previewCode,
+  previewStanding,
+} from '../monitoring/preview.js';
 import { clusterStatus } from '../monitoring/status.js';
+import { StopCheck } from '../monitoring/stop-check.js';
 import { catalogWarning } from '../monitoring/warnings.js';
 import type { PeerParts } from '../peers/links.js';
 import type { CatalogGc } from '../repair/catalog-gc.js';
@@ -29,7 +39,8 @@ interface AdminCallParts extends ReaderParts, WriteParts, PeerParts {
 }
 
 export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declared> {
-  const { catalog, consensus, presence, logger, repairScheduler, duties, catalogGc } = parts;
+  const { catalog, consensus, presence, logger, repairScheduler, catalogGc } = parts;
+  const stopCheck = new StopCheck(parts);
   return {
     async status({ stale }, peer) {
       if (!stale && !consensus.isLeading) throw notLeader();
@@ -56,10 +67,23 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
         checkCodeFits(parts, code);
         return { preview: previewCode(parts, code) };
       }
-      const node = nodeNamed(parts, change.name, change.standing);
-      if (change.standing !== 'active') checkEnoughRemain(parts, node, change.standing);
-      const mayLoseData = change.standing === 'removed' && (await isNeededForReads(parts, node.id));
-      return { preview: previewStanding(parts, node, change.standing, mayLoseData) };
+      const nodes = selectNodes(parts, { names: [change.name] }, change.standing);
+      return { preview: await previewRetirement(parts, nodes, change.standing) };
+    },
+
+    async previewStandings({ selection, standing }) {
+      await readyToLead(parts);
+      await presence.refresh();
+      const nodes = selectNodes(parts, selection, standing);
+      const names = nodes.map(({ name }) => name);
+      return { names, preview: await previewRetirement(parts, nodes, standing) };
+    },
+
+    async canStop({ selection }, caller) {
+      await readyToLead(parts);
+      await presence.refresh();
+      const { view } = await readerFor(parts, caller, false);
+      return { report: await stopCheck.run(selectNodes(parts, selection), view, caller.signal) };
     },
 
     async setSetting({ request, key, value: typed }, peer) {
@@ -77,27 +101,35 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
 
     async setStanding({ request, name, standing, force }, peer) {
       await readyToLead(parts);
-      const node = nodeNamed(parts, name, standing);
-      if (standing !== 'active') checkEnoughRemain(parts, node, standing);
-      if (standing === 'removed' && node.standing !== 'removed')
-        await checkRemovable(parts, node, force);
-      const { formerM, warnings } = previewStanding(parts, node, standing);
-      const { warning } = await submit(
+      const nodes = selectNodes(parts, { names: [name] }, standing);
+      const { formerM, warnings, ofInvites } = await changeStanding(
         parts,
-        { kind: 'setStanding', node: node.id, standing },
-        'availableCopies',
-        { peer, request },
+        nodes,
+        standing,
+        force,
+        () => ({
+          peer,
+          request,
+        }),
       );
-      logger.info({ node: name, standing }, "A node's standing has changed");
-      await duties.renewSeed();
       const scarcity = standing === 'active' ? undefined : catalogWarning(parts);
       return {
         // A client of release 0.1 reads only `warning`, and words a change of m by itself.
-        warning: [warning, scarcity].filter(Boolean).join(' ') || undefined,
-        warnings: warning === undefined ? warnings : [warning, ...warnings],
+        warning: [...ofInvites, scarcity].filter(Boolean).join(' ') || undefined,
+        warnings: [...ofInvites, ...warnings],
         formerM,
         m: catalog.codePolicy().m,
       };
+    },
+
+    async setStandings({ request, selection, standing, force }, peer) {
+      await readyToLead(parts);
+      const nodes = selectNodes(parts, selection, standing);
+      const { warnings, ofInvites } = await changeStanding(parts, nodes, standing, force, (id) => ({
+        peer,
+        request: Buffer.concat([request, Buffer.from(String(id))]),
+      }));
+      return { names: nodes.map(({ name }) => name), warnings: [...ofInvites, ...warnings] };
     },
 
     async requestCollection({ request }, peer) {
@@ -114,6 +146,43 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
       return { number: present(id) };
     },
   };
+}
+
+async function previewRetirement(
+  parts: AdminCallParts,
+  nodes: NodeRecord[],
+  standing: Standing,
+): Promise<Preview> {
+  if (standing !== 'active') checkEnoughRemain(parts, nodes, standing);
+  const needed = standing === 'removed' ? await neededForReads(parts, nodes) : [];
+  return previewStanding(parts, nodes, standing, needed);
+}
+
+/**
+ * Checks the nodes as one set, and then logs an entry for each, which every protocol level has. If the leader changes
+ * between two of them, the caller's retry does the rest. `ofInvites` warns of invites that would let the nodes in again.
+ */
+async function changeStanding(
+  parts: AdminCallParts,
+  nodes: NodeRecord[],
+  standing: Standing,
+  force: boolean,
+  originFor: (node: number) => { peer: Peer; request: Buffer },
+): Promise<Preview & { ofInvites: string[] }> {
+  if (standing !== 'active') checkEnoughRemain(parts, nodes, standing);
+  const enrolled = nodes.filter((node) => node.standing !== 'removed');
+  if (standing === 'removed' && enrolled.length > 0) await checkRemovable(parts, enrolled, force);
+  const preview = previewStanding(parts, nodes, standing);
+  const outcomes = await Promise.all(
+    nodes.map(({ id }) =>
+      submit(parts, { kind: 'setStanding', node: id, standing }, 'availableCopies', originFor(id)),
+    ),
+  );
+  for (const { name } of nodes)
+    parts.logger.info({ node: name, standing }, "A node's standing has changed");
+  await parts.duties.renewSeed();
+  const ofInvites = new Set(outcomes.flatMap(({ warning }) => warning ?? []));
+  return { ...preview, ofInvites: [...ofInvites].slice(0, MAX_INVITE_WARNINGS) };
 }
 
 /** Refuses a code under which the stored data would not fit: recoding would fill the disks and stop all writes. */

@@ -11,6 +11,7 @@ import { inviteDigest, rescues } from '../../security/credentials.js';
 import type { Authority } from '../access/authority.js';
 import { actorOf } from '../access/rights-check.js';
 import { readyToRead } from '../log/cluster-view.js';
+import { enrolNode } from '../membership/replacement.js';
 import { checkNotRemoved } from '../peers/clone-detection.js';
 import { contactsOf, type PeerParts } from '../peers/links.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
@@ -61,13 +62,12 @@ export function enrolmentCalls(
   }
 
   return {
-    async joinNode({ secret, signingKey, name }, { key, protocol }) {
+    async joinNode({ secret, signingKey, name, cards = [] }, { key, protocol }) {
       const digest = await checkInvite(secret, 'node', () => nodes.withKey(key));
       checkNotRemoved(nodes.withKey(key));
       protocolLevel.checkSpeaks(protocol);
       const node = { key, signingKey, name: checkLabel('node name', name), protocol };
-      if (!nodes.withKey(key))
-        await submit(parts, { kind: 'enrolNode', digest, node }, 'availableCopies');
+      if (!nodes.withKey(key)) await enrolNode(parts, digest, node, cards);
       const { id, role, name: given } = present(nodes.withKey(key));
       logger.info({ role, node: given }, 'A node has joined');
       return {

@@ -131,6 +131,8 @@ async function acceptReport(
   presence.record(id, report);
   parts.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
+  // A node that reports has not been wiped, whatever has joined in its place.
+  if (node.replacement) await submit(parts, { kind: 'reinstateNode', node: id }, 'quorum');
   const { name = node.askedName, zone = node.zone, capacityBytes, invalid } = report;
   // A node that cannot write may forget this run. If it were recorded, the node would later look like an old copy.
   const run = report.telemetry.disk?.isLogStopped ? node.run : report.run;

@@ -76,7 +76,8 @@ export async function join(
         invite,
         seed,
         options,
-        ({ link }) => link.change('joinNode', request, signal),
+        ({ link, endpoint }) =>
+          link.change('joinNode', { ...request, cards: endpoint.network.cards() }, signal),
       );
       return {
         keys: { ...enrolledKeys(seed, invite.cluster.discovery, certificate), formerCertificates },

@@ -40,3 +40,13 @@ export function holderOf(parts: ClusterView & PeerParts, node: NodeRecord): Hold
   const isUp = !isRemoved && (!parts.consensus.isLeading || parts.presence.isUp(id));
   return { id, name, isUp, contact: contactOf(parts.endpoint, key), isRemoved };
 }
+
+/** Whether a node has been replaced and drained, so that no pack and no quorum counts on it. */
+export function isSpent(
+  { catalog, consensus, presence }: ClusterView,
+  { id, standing, replacement }: NodeRecord,
+): boolean {
+  if (!replacement || standing !== 'draining' || presence.isUp(id)) return false;
+  const mayVote = [consensus.voters, ...consensus.nextVoters].some((ids) => ids.includes(id));
+  return !mayVote && catalog.packs.shardsOn(id, 0, 1).length === 0;
+}

@@ -1,8 +1,10 @@
 /**
- * Predicts the effect of another code, or of draining or removing a node. It applies the cluster's own rules for writes
+ * Predicts the effect of another code, or of draining or removing nodes. It applies the cluster's own rules for writes
  * and placement to the state after the change, and changes nothing.
  */
 import { present } from '../../base/errors.js';
+import { MAX_NODES } from '../../base/limits.js';
+import { listed } from '../../base/text.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
@@ -16,6 +18,9 @@ import { isRefusing, refusalOf, writeNeedsOf } from '../writes/admission.js';
 import { applicable, type Sentence } from './verdict.js';
 import { describeScarceCatalog } from './warnings.js';
 
+/** When several nodes are removed, at most this many of their invites are warned of. */
+export const MAX_INVITE_WARNINGS = 20;
+
 /** How many bytes of data these nodes could hold in all. */
 export function capacityForFiles(
   { presence }: ClusterView,
@@ -28,17 +33,17 @@ export function capacityForFiles(
   return fileBytesThatFit(freeBytes, code);
 }
 
-/** The k that new data would get on these nodes, leaving out the full ones. */
-function widthOnFreeNodes(
-  { catalog, presence }: ClusterView,
-  nodes: NodeRecord[],
-  code: CodePolicy,
-): number {
+/** Returns a test of whether a node has room for new shards. One that has not reported counts as having room. */
+export function roomCheckOf({ catalog, presence }: ClusterView): (node: NodeRecord) => boolean {
   const stored = catalog.packs.storedBytesByNode();
-  const mayTakeShards = (node: NodeRecord): boolean =>
+  return (node) =>
     !presence.reportOf(node.id) ||
     (hasSpace(presence.spaceOf(node, stored)) && takesShards(presence.diskOf(node.id)));
-  return widthOn(nodes.filter(mayTakeShards), code).k;
+}
+
+/** The k that new data would get on these nodes, leaving out the full ones. */
+function widthOnFreeNodes(parts: ClusterView, nodes: NodeRecord[], code: CodePolicy): number {
+  return widthOn(nodes.filter(roomCheckOf(parts)), code).k;
 }
 
 export function previewCode(parts: ClusterView, setting: string): Preview {
@@ -68,23 +73,24 @@ export function previewCode(parts: ClusterView, setting: string): Preview {
   };
 }
 
-/** `mayLoseData` says that the node holds shards of data that is unreadable now. */
+/** Judges the nodes as one set. `needed` are those of them that hold shards of data that is unreadable now. */
 export function previewStanding(
   parts: ClusterView,
-  node: NodeRecord,
+  nodes: NodeRecord[],
   standing: Standing,
-  mayLoseData = false,
+  needed: NodeRecord[] = [],
 ): Preview {
   const { catalog } = parts;
   const after = catalog.nodes
     .enrolled()
-    .map((one) => (one.id === node.id ? { ...one, standing } : one))
+    .map((one) => (nodes.some(({ id }) => id === one.id) ? { ...one, standing } : one))
     .filter((one) => one.standing !== 'removed');
   const active = after.filter((one) => one.standing === 'active');
   const formerM = catalog.codePolicy().m;
   const code = catalog.settings.codePolicy(active.length);
   const { stopsWrites, warnings, note } = effectOnWrites(parts, after, code.m);
-  const heldBytes = catalog.packs.storedBytesByNode().get(node.id) ?? 0;
+  const stored = catalog.packs.storedBytesByNode();
+  const heldBytes = nodes.reduce((sum, { id }) => sum + (stored.get(id) ?? 0), 0);
   const fitBytes = capacityForFiles(parts, active, code);
   const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
   const k = widthOnFreeNodes(parts, active, code);
@@ -95,18 +101,21 @@ export function previewStanding(
     m: code.m,
     stopsWrites,
     warnings: applicable(
-      mayLoseData &&
-        `Some data cannot be read now, and ${node.name} has shards of it. Removing it can lose that data for good.`,
-      code.m < formerM && describeFewerMachines(active.length, formerM, code),
+      needed.length > 0 &&
+        `Some data cannot be read now, and ${namesOf(needed)} ${needed.length === 1 ? 'has shards of it. Removing it' : 'have shards of it. Removing them'} can lose that data for good.`,
+      standing === 'removed' && nodes.length === 1 && describeMixUp(parts, present(nodes[0])),
+      code.m < formerM && describeFewerMachines(parts, active.length, formerM, code),
       // The warnings that a drain has given are not repeated when the drained node is removed.
-      ...(node.standing === 'active' || stopsWrites ? warnings : []),
+      ...(nodes.some((node) => node.standing === 'active') || stopsWrites ? warnings : []),
       dataBytes > fitBytes &&
-        `The other machines hold about ${formatSize(fitBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
+        `The other machines hold about ${formatSize(fitBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${namesOf(nodes)} will find room until you add a machine or free space.`,
     ),
     notes: applicable(
-      ...describeRetirement(parts, node, standing, heldBytes),
+      ...(nodes.length === 1
+        ? describeRetirement(parts, present(nodes[0]), standing, heldBytes)
+        : describeJointRetirement(parts, nodes, standing, stored)),
       isNarrower &&
-        `With one machine fewer, data is coded again as ${k}+${code.m}, and takes ${overhead(k, code.m)} times its size.`,
+        `With ${nodes.length === 1 ? 'one machine' : `${nodes.length} machines`} fewer, data is coded again as ${k}+${code.m}, and takes ${overhead(k, code.m)} times its size.`,
       note,
     ),
   };
@@ -143,17 +152,78 @@ function describeLessParity(formerM: number, m: number): string {
     : `All data is coded again, and will survive ${plural(m, 'failure')} and not ${formerM}.`;
 }
 
-function describeFewerMachines(count: number, formerM: number, { maxK, m }: CodePolicy): string {
+function describeFewerMachines(
+  { catalog }: ClusterView,
+  count: number,
+  formerM: number,
+  { maxK, m }: CodePolicy,
+): string {
+  let enough = count + 1;
+  while (enough < MAX_NODES && catalog.settings.codePolicy(enough).m < formerM) enough++;
   const remedy =
     count > formerM
       ? `To keep ${formerM}, run "lanstore config set code ${maxK}+${formerM}".`
-      : `To keep ${formerM}, add a machine.`;
-  return `With ${plural(count, 'machine')}, code auto has m = ${m}: all data will survive ${plural(m, 'failure')} and not ${formerM}, also once repair is done, and until there are ${count + 1} machines again. ${remedy}`;
+      : `To keep ${formerM}, add ${enough - count === 1 ? 'a machine' : `${enough - count} machines`}.`;
+  return `With ${plural(count, 'machine')}, code auto has m = ${m}: all data will survive ${plural(m, 'failure')} and not ${formerM}, also once repair is done, and until there are ${enough} machines again. ${remedy}`;
+}
+
+/** An admin who has re-imaged a PC and then removes its name may mean the node that it was before. */
+function describeMixUp({ catalog, presence }: ClusterView, node: NodeRecord): Sentence {
+  const old = catalog.nodes
+    .enrolled()
+    .find(
+      ({ replacement }) =>
+        replacement?.successor === node.id && replacement.formerName === node.name,
+    );
+  return (
+    old &&
+    node.standing === 'active' &&
+    presence.isUp(node.id) &&
+    `${node.name} is the new node on a PC that has joined again. Its former node is ${old.name}.`
+  );
+}
+
+function namesOf(nodes: NodeRecord[], most?: number): string {
+  return listed(
+    nodes.map(({ name }) => name),
+    most,
+  );
+}
+
+function describeJointRetirement(
+  { catalog, presence, time }: ClusterView,
+  nodes: NodeRecord[],
+  standing: Standing,
+  stored: Map<number, number>,
+): Sentence[] {
+  if (standing === 'active') return [];
+  const bytesOn = (some: NodeRecord[]): number =>
+    some.reduce((sum, { id }) => sum + (stored.get(id) ?? 0), 0);
+  const down = nodes.filter(({ id }) => !presence.isUp(id) && stored.get(id));
+  const movedBytes = bytesOn(nodes) - bytesOn(down);
+  const fates = [
+    `This is about ${nodes.length} machines: ${namesOf(nodes, MAX_NODES)}.`,
+    bytesOn(nodes) === 0 && 'No file needs a shard on them.',
+    movedBytes > 0 &&
+      `${formatSize(movedBytes)} of shards move to the other machines, as far as those have room.`,
+    down.length > 0 &&
+      `The ${formatSize(bytesOn(down))} of shards on ${namesOf(down)} are rebuilt on the other machines as far as they can be, and those files are less safe meanwhile. Wake any that is only switched off.`,
+  ];
+  if (standing === 'draining')
+    return [...fates, 'They get no new data. Once they are drained, you can remove them.'];
+  const invites = new Set(nodes.map(({ id }) => catalog.nodes.inviteOf(id)));
+  return [
+    ...fates,
+    'Until you delete their data folders, their disks keep any shards that they have not freed, and on a member the names and keys of files.',
+    ...[...invites]
+      .flatMap((invite) => catalog.invites.warningOf(invite, time.nowMs()).warning ?? [])
+      .slice(0, MAX_INVITE_WARNINGS),
+  ];
 }
 
 function describeRetirement(
   { catalog, presence, time }: ClusterView,
-  { id, role }: NodeRecord,
+  { id, role, replacement }: NodeRecord,
   standing: Standing,
   heldBytes: number,
 ): Sentence[] {
@@ -164,7 +234,7 @@ function describeRetirement(
       ? 'No file needs a shard on it.'
       : presence.isUp(id)
         ? `${shards} move to the other machines, as far as those have room.`
-        : `${shards} are rebuilt on the other machines as far as they can be, and those files are less safe meanwhile. If it is only switched off, wake it instead.`;
+        : `${shards} are rebuilt on the other machines as far as they can be, and those files are less safe meanwhile.${replacement ? '' : ' If it is only switched off, wake it instead.'}`;
   if (standing === 'draining')
     return [fate, 'It gets no new data. Once it is drained, you can remove it.'];
   const remains =

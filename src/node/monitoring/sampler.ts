@@ -85,7 +85,7 @@ export class Sampler implements Worker {
     // Sampling waits for the event recorder, which dates an outage by the last sample before this leader's first.
     const isDue = eventRecorder.isSettled && catalog.isInitialized && !history.has('hour', atMs);
     if (!isDue && ledMs > SPANS.hour.stepMs) return;
-    const nodes = catalog.nodes.enrolled();
+    const nodes = catalog.nodes.enrolled().filter(({ replacement }) => !replacement);
     for (const { id } of nodes) {
       const report = presence.reportOf(id);
       if (report) for (const meter of [this.#reads, this.#writes]) meter.note(id, report, ledMs);

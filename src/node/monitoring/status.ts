@@ -7,7 +7,7 @@ import type { UserView } from '../../catalog/permissions/user-view.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
-import type { ClusterView } from '../log/cluster-view.js';
+import { type ClusterView, isSpent } from '../log/cluster-view.js';
 import { contactOf, type PeerParts } from '../peers/links.js';
 import { failuresSince, type HealthScan } from '../repair/health-scan.js';
 import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
@@ -15,7 +15,8 @@ import { catalogCopies, writeConditionsOf } from '../writes/acknowledgement.js';
 import { describeBlockingDisks, refusalOf, writeNeedsOf } from '../writes/admission.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
-import { applicable, type StatusFacts, verdictOf } from './verdict.js';
+import { verdictWithReplaced } from './replaced-nodes.js';
+import { applicable, type StatusFacts } from './verdict.js';
 import {
   describeNoLeader,
   isCatalogScarce,
@@ -37,7 +38,10 @@ export function clusterStatus(
 ): ClusterStatus {
   const { catalog, presence } = parts;
   const stored = catalog.packs.storedBytesByNode();
-  const nodes = catalog.nodes.enrolled().map((node) => nodeStatus(parts, node, stored, hasQuorum));
+  const nodes = catalog.nodes
+    .enrolled()
+    .filter((node) => !isSpent(parts, node))
+    .map((node) => nodeStatus(parts, node, stored, hasQuorum));
   const writableNodes = presence
     .upNodes()
     .filter(({ id, standing }) => standing === 'active' && presence.keepsLog(id));
@@ -127,7 +131,7 @@ export function clusterStatus(
     disputedCatalogs: disputed.length > 0 ? disputed : undefined,
     outdatedRecovery: isOutdatedRecovery(parts, healthScan) || undefined,
   };
-  return { verdict: verdictOf(facts), ...facts };
+  return { verdict: verdictWithReplaced(facts), ...facts };
 }
 
 /** A node that has never reported counts as having room, since its capacity is not known yet. */
@@ -180,6 +184,7 @@ function nodeStatus(
     zone: node.zone,
     storedBytes: stored.get(node.id) ?? 0,
     draining: node.standing === 'draining',
+    replacedBy: node.replacement && parts.catalog.nodes.get(node.replacement.successor)?.name,
     saidGoodbye: !isUp && node.saidGoodbye,
     version: telemetry?.version ?? node.version ?? undefined,
     protocol: node.protocol,

@@ -15,6 +15,7 @@ import type { MetadataState } from '../peers/presence.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { catalogCopies } from '../writes/acknowledgement.js';
 import { describeChoice } from '../writes/admission.js';
+import { describeNeededDisks, replacedMemberWarning, withoutReplaced } from './replaced-nodes.js';
 import { applicable, describeNeeded, isUp, parityAdvice, type Sentence } from './verdict.js';
 
 /** A node's clock is warned of when it differs from the cluster's time by more than this. */
@@ -28,14 +29,15 @@ export function warningsOf(
   needed: Needed | undefined,
 ): Sentence[] {
   return [
-    ...dataWarnings(parts, healthScan, needed),
+    ...dataWarnings(parts, healthScan, needed, describeNeededDisks(needed, nodes)),
     ...describeDisks(nodes),
     ...metadataWarnings(parts),
     countingWarning(parts),
     catalogWarning(parts),
     zoneWarning(nodes),
     drainWarning(nodes, healthScan),
-    voterWarning(nodes),
+    voterWarning(withoutReplaced(nodes)),
+    replacedMemberWarning(nodes),
     clockWarning(parts),
     ...networkWarnings(parts, nodes.filter(isUp)),
   ];
@@ -147,6 +149,7 @@ function dataWarnings(
   parts: ClusterView,
   healthScan: HealthScan,
   needed: Needed | undefined,
+  neededDisks: string | undefined,
 ): Sentence[] {
   const { catalog } = parts;
   const { packs, margin, exposedPacks, keepsZones } = healthScan;
@@ -156,7 +159,7 @@ function dataWarnings(
   const hasZones = catalog.nodes.active().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0 &&
-      `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(parts, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`,
+      `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(parts, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : neededDisks ? `That takes ${neededDisks}.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`,
     healthScan.lostOldPacks > 0 &&
       `${plural(healthScan.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`,
     m === 0 &&

@@ -101,7 +101,8 @@ export function policyNow(
     return {
       id,
       zone,
-      standing,
+      // A member that a storage-only node has replaced stays active, and must still give its shards away.
+      standing: node.replacement ? 'draining' : standing,
       saidGoodbye,
       capacityBytes,
       isUp: standing !== 'removed' && presence.isUp(id),
@@ -144,7 +145,7 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
   const zones = new Map(
     presence.upNodes().flatMap(({ id, zone }) => (zone === '' ? [] : [[id, zone]])),
   );
-  const shortfall = new Shortfall();
+  const shortfall = new Shortfall((id) => catalog.nodes.get(id)?.replacement);
   const invalid = catalog.packs.invalidShardsByNode();
   const healthScan = new HealthScan({ up, missing, invalid }, policy.keepsZones);
 

@@ -92,6 +92,7 @@ export function writeConditionsOf(
       isUp: presence.isUp(node.id) && presence.keepsLog(node.id),
       disk: presence.diskOf(node.id),
       isActive: node.standing === 'active',
+      isReplaced: node.replacement !== undefined,
       isMember: node.role === 'member',
       isVoter: voters.includes(node.id),
       lacksVote: lacksVote(presence.metadataOf(node.id)),

@@ -20,6 +20,7 @@ interface Participant {
   disk?: DiskFault | undefined;
   /** The machine is not draining. */
   isActive: boolean;
+  isReplaced?: boolean;
   isMember: boolean;
   isVoter: boolean;
   /**
@@ -105,7 +106,7 @@ export function remedyFor(
   { machines }: WriteConditions,
   requirements: Requirement[],
 ): Needed | undefined {
-  const shortfall = new Shortfall();
+  const shortfall = new Shortfall((at) => machines[at]?.isReplaced);
   for (const requirement of requirements) {
     const { count, up } = needOf(requirement);
     const down = requirement.among.flatMap((one) =>

@@ -1,10 +1,17 @@
 /** The calls that show the cluster's status and change its settings. */
 import * as c from '../../base/codec.js';
+import { MAX_NODES } from '../../base/limits.js';
 import * as r from '../records.js';
 import { previewCodec, sentences, statusCodec } from '../status.js';
+import { stopReportCodec } from '../stop-report.js';
 import { call, change, lookup } from './declare.js';
 
+const nodeNames = c.list(c.text(256), MAX_NODES);
 const parityChange = { formerM: c.uint, m: c.uint };
+
+/** The nodes with these names, and those in the zone. */
+const selection = c.struct({ names: nodeNames, zone: c.optional(r.label) });
+export type Selection = c.Infer<typeof selection>;
 
 export const adminCalls = {
   status: call(13, 'user', lookup, { status: statusCodec }),
@@ -40,5 +47,21 @@ export const adminCalls = {
       }),
     },
     { preview: previewCodec },
+  ),
+
+  /** Tells whether files stay readable and writes go on with these nodes shut down. It changes nothing. */
+  canStop: call(130, 'user', { selection }, { report: stopReportCodec }),
+  /** Like `preview` and `setStanding`, for several nodes that are judged together. `names` are those nodes. */
+  previewStandings: call(
+    131,
+    'admin',
+    { selection, standing: r.standing },
+    { names: nodeNames, preview: previewCodec },
+  ),
+  setStandings: call(
+    132,
+    'admin',
+    { ...change, selection, standing: r.standing, force: c.bool },
+    { names: nodeNames, warnings: sentences },
   ),
 };

@@ -148,7 +148,14 @@ export const membershipCalls = {
   joinNode: call(
     11,
     'anyone',
-    { ...change, secret: r.inviteSecret, signingKey: r.key, name: r.label },
+    {
+      ...change,
+      secret: r.inviteSecret,
+      signingKey: r.key,
+      name: r.label,
+      /** The cluster recognises a PC that was a node before by these, and by its name. */
+      cards: c.optional(networkCards),
+    },
     {
       certificate: c.bytes,
       contacts,

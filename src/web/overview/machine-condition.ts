@@ -1,4 +1,12 @@
-import { ArrowDownToLine, Check, HardDrive, type LucideIcon, Moon, X } from 'lucide-preact';
+import {
+  ArrowDownToLine,
+  Check,
+  HardDrive,
+  type LucideIcon,
+  Moon,
+  Replace,
+  X,
+} from 'lucide-preact';
 import { formatDuration } from '../../base/values/units.js';
 import type { MachineJson } from '../api.js';
 import type { Level } from '../ui/display.js';
@@ -10,6 +18,7 @@ export function spaceShareOf({ usedBytes, capacityBytes }: MachineJson): number 
 }
 
 export function conditionOf(node: MachineJson): { word: string; level: Level; Icon: LucideIcon } {
+  if (node.replacedBy !== undefined) return { word: 'replaced', level: 'unknown', Icon: Replace };
   if (node.state === 'down')
     return node.saidGoodbye
       ? { word: 'off', level: 'unknown', Icon: Moon }

@@ -54,6 +54,7 @@ function MachineFacts({ node }: { node: MachineJson }): VNode {
     <PropertyList
       rows={[
         ['State', <Badge level={level}>{word}</Badge>],
+        ['Replaced by', node.replacedBy],
         ['Last seen', lastSeenOf(node)],
         ['Role', ROLES[node.role]],
         ['Room', node.zone || undefined],
@@ -105,22 +106,23 @@ async function openRetirement(
 }
 
 function MachineActions({
-  node: { name, state, draining, drained },
+  node: { name, state, draining, drained, replacedBy },
   close,
 }: {
   node: MachineJson;
   close: Close;
 }): VNode {
+  const isReplaced = replacedBy !== undefined;
   return (
     <div class="tools">
-      {state === 'down' && (
+      {state === 'down' && !isReplaced && (
         <Action icon={Power} class="primary" run={() => wakeMachines([name])}>
           Wake
         </Action>
       )}
-      {draining ? (
+      {draining || isReplaced ? (
         <Action icon={Undo2} run={() => perform('undrainNode', { name })}>
-          Use it again
+          {isReplaced ? 'It was not wiped' : 'Use it again'}
         </Action>
       ) : (
         <Action icon={ArrowDownToLine} run={() => openRetirement(name, 'draining', close)}>

@@ -3,6 +3,7 @@ import { createInterface } from 'node:readline';
 import { LanStoreError } from '../../../base/errors.js';
 import { listed } from '../../../base/text.js';
 import { plural } from '../../../base/values/units.js';
+import type { NodeSelection } from '../../../client/admin/retirement.js';
 import { interruption } from '../../interrupt.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
@@ -20,64 +21,72 @@ import {
 import { withRepairProgress } from '../../output/progress.js';
 import { type StoreWork, withStore } from '../../with-store.js';
 
-interface RetireFlags extends OutputFlags {
+interface ZoneFlags extends OutputFlags {
+  zone?: string;
+}
+
+interface RetireFlags extends ZoneFlags {
   yes?: boolean;
   dryRun?: boolean;
+  wait?: boolean;
+  force?: boolean;
 }
 
 const YES_HELP = 'on a terminal, do not ask before data becomes less safe or writes stop';
 const DRY_RUN_HELP = 'show the consequences, and change nothing';
+const ZONE_HELP = 'all nodes of this zone, instead of names';
 
 export function addNodeCommands(program: CliCommand): void {
   const node = program
-    .subcommand('node', 'drain a node, or remove it from the cluster')
+    .subcommand('node', 'ask whether nodes can stop, drain them, or remove them from the cluster')
     .examples('lanstore node drain pc-07');
   node
     .subcommand(
-      'drain <name>',
-      "move a node's shards, and its vote if it has one, to the other nodes",
+      'can-stop [names...]',
+      'exit with 0 if every file stays readable and writes go on with these nodes shut down, and otherwise with 1',
     )
-    .examples('lanstore node drain pc-07')
+    .examples(
+      'lanstore node can-stop pc-07 && sudo poweroff',
+      'lanstore node can-stop --zone "Room 12"',
+    )
+    .option('--zone <room>', ZONE_HELP)
+    .withJson()
+    .action((names: string[], flags: ZoneFlags, command: CliCommand) =>
+      canStop(selectionOf(names, flags, command), flags),
+    );
+  node
+    .subcommand('drain [names...]', 'move the shards and the votes of nodes to the other nodes')
+    .examples('lanstore node drain pc-07', 'lanstore node drain --zone "Room 12"')
+    .option('--zone <room>', ZONE_HELP)
     .option('--no-wait', 'return at once, while the draining goes on')
     .option('-y, --yes', YES_HELP)
     .option('--dry-run', DRY_RUN_HELP)
-    .action((name: string, { wait, quiet, ...options }: RetireFlags & { wait: boolean }) =>
-      retire(name, 'draining', options, async (store, stop) => {
-        await withRepairProgress(quiet, (onStatus) =>
-          store.drainNode(name, { ...stop, wait, onStatus }),
-        );
-        if (!quiet)
-          await print(
-            wait ? `${name} holds nothing that the cluster needs.` : `${name} is draining.`,
-          );
-      }),
+    .action((names: string[], flags: RetireFlags, command: CliCommand) =>
+      retire(selectionOf(names, flags, command), 'draining', flags, (nodes) => drain(nodes, flags)),
     );
   node
-    .subcommand('undrain <name>', 'let a drained node take shards again')
-    .examples('lanstore node undrain pc-07')
-    .action((name: string) => withStore((store, stop) => store.undrainNode(name, stop)));
+    .subcommand(
+      'undrain [names...]',
+      'let drained nodes take shards again, or give a replaced node its place back',
+    )
+    .examples('lanstore node undrain pc-07', 'lanstore node undrain --zone "Room 12"')
+    .option('--zone <room>', ZONE_HELP)
+    .action((names: string[], flags: ZoneFlags, command: CliCommand) => {
+      const nodes = selectionOf(names, flags, command);
+      return withStore((store, stop) => store.undrainNode(nodes, stop));
+    });
   node
     .subcommand(
-      'remove <name>',
-      'remove a node from the cluster for good, draining it first if it is up',
+      'remove [names...]',
+      'remove nodes from the cluster for good, first draining those that are up',
     )
-    .examples('lanstore node remove pc-07')
-    .option('--force', 'remove it even if it holds shards of data that is unreadable now')
+    .examples('lanstore node remove pc-07', 'lanstore node remove --zone "Room 12" --dry-run')
+    .option('--zone <room>', ZONE_HELP)
+    .option('--force', 'remove them even if they hold shards of data that is unreadable now')
     .option('-y, --yes', YES_HELP)
     .option('--dry-run', DRY_RUN_HELP)
-    .action((name: string, { force, quiet, ...options }: RetireFlags & { force?: boolean }) =>
-      retire(name, 'removed', options, async (store, stop) => {
-        await withRepairProgress(quiet, (onStatus) =>
-          store.removeNode(name, { ...stop, force, onStatus }),
-        );
-        if (quiet) return;
-        const isMissed = force && (await store.status(stop)).packs.unavailable > 0;
-        await print(
-          isMissed
-            ? `${name} is removed. Keep its data folder while files are unreadable: docs/healing.md says how to take its shards back.`
-            : `${name} is removed. Its data folder can be deleted.`,
-        );
-      }),
+    .action((names: string[], flags: RetireFlags, command: CliCommand) =>
+      retire(selectionOf(names, flags, command), 'removed', flags, (nodes) => remove(nodes, flags)),
     );
 
   program
@@ -97,15 +106,81 @@ export function addNodeCommands(program: CliCommand): void {
     .action(recover);
 }
 
+function selectionOf(names: string[], { zone }: ZoneFlags, command: CliCommand): NodeSelection {
+  if (names.length > 0 === (zone !== undefined))
+    command.error('error: give either the names of nodes, or --zone');
+  return zone === undefined ? oneOrMany(names) : { zone };
+}
+
+/** A single name is passed as such, since a leader of release 0.1 takes no list. */
+function oneOrMany(names: string[]): string | string[] {
+  const [only, ...others] = names;
+  return only !== undefined && others.length === 0 ? only : names;
+}
+
+async function canStop(nodes: NodeSelection, { json, quiet }: OutputFlags): Promise<void> {
+  const report = await withStore((store, stop) => store.canStop(nodes, stop));
+  if (!report.canStop) process.exitCode = 1;
+  if (json) return printJson(report);
+  if (quiet) return;
+  const who = listed(report.nodes);
+  const { reasons, examples, unreadableFiles } = report;
+  if (!report.canStop)
+    return print(
+      `${who} cannot stop now.`,
+      ...reasons,
+      ...(examples.length === 0
+        ? []
+        : [`The unreadable files${examples.length < unreadableFiles ? ' include' : ''}:`]),
+      ...examples.map((path) => `  ${path}`),
+    );
+  await print(
+    `${who} can stop: every file stays readable, and writes go on.`,
+    ...(report.needsCleanShutdown
+      ? [
+          'Shut down cleanly, so that the votes pass to other machines. A power cut would stop writes.',
+        ]
+      : []),
+  );
+}
+
+function drain(names: string[], { wait, quiet }: RetireFlags): StoreWork {
+  return async (store, stop) => {
+    await withRepairProgress(quiet, (onStatus) =>
+      store.drainNode(oneOrMany(names), { ...stop, wait, onStatus }),
+    );
+    if (quiet) return;
+    const [holds, is] = names.length === 1 ? ['holds', 'is'] : ['hold', 'are'];
+    await print(
+      `${listed(names)} ${wait ? `${holds} nothing that the cluster needs` : `${is} draining`}.`,
+    );
+  };
+}
+
+function remove(names: string[], { force, quiet }: RetireFlags): StoreWork {
+  return async (store, stop) => {
+    await withRepairProgress(quiet, (onStatus) =>
+      store.removeNode(oneOrMany(names), { ...stop, force, onStatus }),
+    );
+    if (quiet) return;
+    const isMissed = force && (await store.status(stop)).packs.unavailable > 0;
+    const isOne = names.length === 1;
+    const advice = isMissed
+      ? `Keep ${isOne ? 'its data folder' : 'their data folders'} while files are unreadable: docs/reimaging.md says how to take ${isOne ? 'its' : 'their'} shards back.`
+      : `${isOne ? 'Its data folder' : 'Their data folders'} can be deleted.`;
+    await print(`${listed(names)} ${isOne ? 'is' : 'are'} removed. ${advice}`);
+  };
+}
+
 /**
- * Prints the cluster's warnings about a drain or removal before `work` begins, and on a terminal
- * asks whether to go on.
+ * Prints the cluster's warnings about a drain or removal before the work begins, and on a terminal
+ * asks whether to go on. The work gets the nodes that the warnings were about.
  */
 function retire(
-  name: string,
+  nodes: NodeSelection,
   standing: 'draining' | 'removed',
   { yes, dryRun }: RetireFlags,
-  work: StoreWork,
+  workOn: (names: string[]) => StoreWork,
 ): Promise<void> {
   // The change itself repeats the preview's warnings, so each is printed only once.
   const shown = new Set<string>();
@@ -114,7 +189,7 @@ function retire(
     shown.add(warning);
   };
   const previewAndWork: StoreWork = async (store, stop) => {
-    const preview = await store.previewRetirement(name, standing, stop);
+    const preview = await store.previewRetirement(nodes, standing, stop);
     const { warnings = [], notes = [] } = preview ?? {};
     if (dryRun && !preview)
       throw new LanStoreError(
@@ -122,12 +197,15 @@ function retire(
         'The leader runs an older release, and cannot tell what this would bring.',
       );
     if (dryRun) return print(...warnings, ...notes);
+    const names = preview?.nodes ?? (typeof nodes === 'string' ? [nodes] : []);
     warnings.forEach(onWarning);
     if (warnings.length > 0 && !yes && isTerminal() && process.stdin.isTTY) {
       notes.forEach(printNote);
-      await confirm(`${standing === 'removed' ? 'Remove' : 'Drain'} it anyway?`);
+      await confirm(
+        `${standing === 'removed' ? 'Remove' : 'Drain'} ${names.length === 1 ? 'it' : 'them'} anyway?`,
+      );
     }
-    await work(store, stop);
+    await workOn(names)(store, stop);
   };
   return withStore(previewAndWork, { onWarning });
 }
