@@ -19,6 +19,7 @@ const SLOW = [
   'cli/commands/access.test.ts',
   'cli/commands/history.test.ts',
   'cli/commands/maintenance.test.ts',
+  'cli/commands/node.test.ts',
   'cli/completion',
   'cli/demo.test.ts',
   'cli/service',

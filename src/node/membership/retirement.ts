@@ -42,7 +42,8 @@ function nodesInZone({ catalog }: ScanParts, zone: string, wanted?: Standing): N
     .enrolled()
     .filter((node) => node.zone !== '' && (wanted === 'removed' || !node.replacement));
   const nodes = zoned.filter((node) => node.zone === zone);
-  if (nodes.length > 0) return nodes;
+  if (nodes.length > 0)
+    return nodes.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
   const zones = [...new Set(zoned.map((node) => `"${node.zone}"`))].sort();
   throw new LanStoreError(
     'not-found',

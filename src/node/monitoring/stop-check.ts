@@ -102,8 +102,8 @@ export class StopCheck {
   #report(nodes: NodeRecord[], loss: Loss, view: UserView): StopReport {
     const { catalog } = this.parts;
     const enrolled = catalog.nodes.enrolled();
-    const stopping = enrolled.filter((node) => nodes.some(({ id }) => id === node.id));
-    const names = stopping.map(({ name }) => name);
+    // A node may have been renamed during the check.
+    const names = nodes.map(({ id, name }) => catalog.nodes.get(id)?.name ?? name);
     const now = writeConditionsOf(this.parts, enrolled, roomCheckOf(this.parts));
     const abrupt = withStopped(now, names);
     const needsHandOver = unmetNeeds(abrupt).some(({ kind }) => kind === 'votes');
