@@ -10,6 +10,7 @@
       "sources": ["page-checksums.c"],
       "include_dirs": ["<!(node -p \"path.join(require.resolve('better-sqlite3/package.json'), '../deps/sqlite3')\")"]
     },
+    { "target_name": "logind", "sources": ["logind.c"], "libraries": ["-ldl"] },
     { "target_name": "notify", "sources": ["notify.c"] }
   ],
   "conditions": [

@@ -43,6 +43,7 @@ const SLOW = [
   'group/safety.test.ts',
   'node/access/revocation.test.ts',
   'node/disk',
+  'node/host/sleep.test.ts',
   'node/host/yielding.test.ts',
   'node/lifecycle/recovery.test.ts',
   'node/membership',

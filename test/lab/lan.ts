@@ -31,7 +31,11 @@ export class Lan implements Site {
   readonly #onExit = () => this.close();
 
   constructor({ hosts, rate, families = 'both', isTuned }: LanPlan) {
-    this.env = isTuned ? {} : { NODE_OPTIONS: `--import=${STOCK_BUFFERS}` };
+    this.env = {
+      // A network namespace does not hide this machine's own bus.
+      DBUS_SYSTEM_BUS_ADDRESS: 'unix:path=/nonexistent',
+      ...(!isTuned && { NODE_OPTIONS: `--import=${STOCK_BUFFERS}` }),
+    };
     process.on('exit', this.#onExit);
     this.#add('switch');
     this.ip(

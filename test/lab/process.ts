@@ -28,7 +28,7 @@ process.on('exit', () => running.forEach((child) => child.kill('SIGKILL')));
 /** Nothing of the developer's own set-up, or the test runner's, may reach the product. */
 function cleanEnvironment(): NodeJS.ProcessEnv {
   const kept = Object.entries(process.env).filter(
-    ([name]) => !/^(LANSTORE|NODE|TAP|XDG)_/.test(name),
+    ([name]) => !/^(DBUS|LANSTORE|NODE|TAP|XDG)_/.test(name),
   );
   return Object.fromEntries(kept);
 }

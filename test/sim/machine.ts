@@ -151,6 +151,16 @@ export class SimMachine {
     if (boot === this.running) this.cutPower();
   }
 
+  /** Hands over, is suspended for this long, and resumes, as a node does that logind keeps informed. */
+  async sleep(durationMs: number): Promise<void> {
+    const { node, clock } = present(this.running);
+    const { reporter } = present(node).storage;
+    await reporter.prepareForSleep();
+    this.pause(durationMs, true);
+    await sleep(clock, 1);
+    reporter.resume();
+  }
+
   pause(durationMs: number, suspends = false): void {
     const { clock, socket } = present(this.running);
     if (clock.isPaused) return;

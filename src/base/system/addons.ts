@@ -38,6 +38,7 @@ export const addons = {
 
   cauchy: optional(() => load(builtPath('cauchy'))),
   gss: optional(() => load(builtPath('gss'))),
+  logind: optional(() => load(builtPath('logind'))),
   memory: optional(() => load(builtPath('memory'))),
   notify: optional(() => load(builtPath('notify'))),
   offload: optional(() => load(builtPath('offload'))),

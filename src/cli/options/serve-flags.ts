@@ -67,7 +67,10 @@ export function withServeOptions(command: CliCommand): CliCommand {
   );
   addValue('name', '<name>', "the node's name (default: the host name)");
   addValue('zone', '<room>', 'a name for machines that may fail together, such as their room');
-  command.option('--always-on', 'this machine is not switched off');
+  command.option(
+    '--always-on',
+    'this machine is not switched off; the node keeps it from sleeping',
+  );
   addValue('capacity', '<size>', 'the most disk space that shards may take');
   addValue('reserve', '<size>', "free disk to leave for the PC's owner (default: 5%, up to 20G)");
   addValue(

@@ -32,6 +32,8 @@ import { type BandwidthLimits, bytesPerSecondAt } from '../host/bandwidth.js';
 import { releaseMemoryWhenIdle } from '../host/idle-memory.js';
 import { machineLoad, usageMeter } from '../host/machine-usage.js';
 import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../host/owner-load.js';
+import { SleepGuard } from '../host/sleep-guard.js';
+import { systemBusAddress } from '../host/system-bus.js';
 import { LocalState } from '../local-state.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import { openFrozenCatalog } from '../log/frozen-catalog.js';
@@ -71,6 +73,7 @@ interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimits, Des
 export async function serve(options: ServeOptions): Promise<void> {
   const folder = new DataFolder(options.data);
   const disk = new LogDisk(folder, options.logger, options.name);
+  let sleepGuard: SleepGuard | undefined;
   try {
     checkInterfaceExists(options);
     const found = await folder.readKeys();
@@ -81,6 +84,7 @@ export async function serve(options: ServeOptions): Promise<void> {
     if (!invite) folder.checkLogExists();
 
     const log = invite && disk.openLog();
+    sleepGuard = guardSleep(options);
     if (invite) options.onReady?.('Waiting to join the cluster');
     const { keys, contacts } = invite
       ? await join(invite, first, options)
@@ -98,14 +102,22 @@ export async function serve(options: ServeOptions): Promise<void> {
         'A storage-only node cannot take Kerberos logins. Give --keytab to a member.',
       );
     if (found?.certificate) warnOfOtherCluster(found, options);
-    const enrolled: EnrolledNode = { folder, keys, disk, contacts, keytab };
+    const enrolled: EnrolledNode = { folder, keys, disk, contacts, keytab, sleepGuard };
     while (!options.signal.aborted)
       await runOnce(enrolled, options).catch((error: unknown) => disk.onFailure(error));
   } catch (error) {
     if (!(options.signal.aborted && hasCode(error, 'aborted'))) throw error;
   } finally {
+    sleepGuard?.close();
     disk.close();
   }
+}
+
+function guardSleep(options: ServeOptions): SleepGuard | undefined {
+  const { isAlwaysOn = false, logger } = options;
+  const busAddress = systemBusAddress(options);
+  if (busAddress === undefined) return undefined;
+  return new SleepGuard({ busAddress, isAlwaysOn, clock: systemClock, logger });
 }
 
 function warnOfOtherCluster(
@@ -125,6 +137,7 @@ interface EnrolledNode {
   disk: LogDisk;
   contacts: Contact[];
   keytab: Keytab | undefined;
+  sleepGuard: SleepGuard | undefined;
   /** These two are carried over from the last run, since the disk may have lost them or refused to store them. */
   hints?: Hints;
   trustList?: TrustList;
@@ -141,13 +154,14 @@ interface RunState {
 /** Starts the node, waits for the end of its run and cleans up. Resolves if the node is to be started again. */
 async function runOnce(enrolled: EnrolledNode, options: ServeOptions): Promise<void> {
   const { logger, signal } = options;
-  const { disk } = enrolled;
+  const { disk, sleepGuard } = enrolled;
   let failure: unknown;
   const state: RunState = { ended: deferred(), cleanUps: [], hasDamagedCatalog: false };
   // A start that fails never awaits this promise.
   void unwatched(state.ended.promise);
   try {
     const node = await start(enrolled, options, state);
+    if (sleepGuard) state.cleanUps.push(sleepGuard.attach(node.storage.reporter));
     await watchDisk(enrolled, node instanceof Node, state);
     await abortable(state.ended.promise, signal).catch(async (error: unknown) => {
       if (signal.aborted) await node.storage.reporter.leave();

@@ -30,8 +30,8 @@ import type { ShardGc } from './shard-gc.js';
 
 /** The shortest interval between routine reports. */
 const IDLE_SECONDS = 10;
-/** How long a stopping node waits for the leader to let it go. */
-const LEAVING_MS = 3000;
+/** How long a node waits for the leader to let it go. logind delays a suspend by 5 s at most, unless told otherwise. */
+export const LEAVING_MS = 3000;
 const POLL_MS = 50;
 /** A hand-over leaves the cluster without a leader for less than this. After longer, a stopping node gives up. */
 const LEADERLESS_MS = 1000;
@@ -72,7 +72,9 @@ interface ReportSources {
 }
 
 export class Reporter implements Worker {
-  isLeaving = false;
+  #isStopping = false;
+  /** From the announcement of a suspend until the PC is awake again. */
+  #isSleeping = false;
   /** The leader has said that nothing waits for this node any more. */
   #mayLeave = false;
   readonly #startedAtMs: number;
@@ -93,6 +95,10 @@ export class Reporter implements Worker {
     private readonly sources: ReportSources,
   ) {
     this.#startedAtMs = parts.clock.nowMs();
+  }
+
+  get isLeaving(): boolean {
+    return this.#isStopping || this.#isSleeping;
   }
 
   tick(): void {
@@ -128,12 +134,31 @@ export class Reporter implements Worker {
     this.reportNow();
   }
 
+  /** Hands over before the node stops. */
+  leave(): Promise<void> {
+    this.#isStopping = true;
+    return this.#handOver();
+  }
+
+  /** Hands over before the PC suspends. The node counts as off until `resume`. */
+  prepareForSleep(): Promise<void> {
+    this.#isSleeping = true;
+    return this.#handOver();
+  }
+
+  /** Takes the goodbye of `prepareForSleep` back, even if that has not finished. A node that is stopping stays away. */
+  resume(): void {
+    this.#isSleeping = false;
+    this.#mayLeave = false;
+    this.reportNow();
+  }
+
   /** Reports that this node is leaving, and waits briefly for its roles as leader and voter to pass to other nodes. */
-  async leave(): Promise<void> {
-    const { clock, leader } = this.parts;
+  async #handOver(): Promise<void> {
+    const { clock, leader, signal } = this.parts;
     const startMs = clock.nowMs();
-    this.isLeaving = true;
     for (let ledAtMs = -Infinity; clock.nowMs() - startMs < LEAVING_MS;) {
+      if (!this.isLeaving || signal.aborted) return;
       if (leader() !== undefined) ledAtMs = clock.nowMs();
       if (this.#mayLeave || clock.nowMs() - ledAtMs > LEADERLESS_MS) return;
       this.reportNow();

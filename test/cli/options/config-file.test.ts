@@ -5,12 +5,13 @@ import { editConfig, CONFIG_KEYS, parseConfig } from '../../../src/cli/options/c
 import { addServeCommands } from '../../../src/cli/commands/setup/serve.js';
 
 const TEXT =
-  '# The lab\ndata = /srv/lan store\ncapacity = 50G  # or more\nzone = "Röm #1"\nipv6 = yes\npeer = a, b:9\n';
+  '# The lab\ndata = /srv/lan store\ncapacity = 50G  # or more\nzone = "Röm #1"\nipv6 = yes\nalways-on = no\npeer = a, b:9\n';
 const FLAGS = {
   data: '/srv/lan store',
   capacity: 50 * 2 ** 30,
   zone: 'Röm #1',
   ipv6: true,
+  alwaysOn: false,
   peer: ['a', 'b:9'],
 };
 
