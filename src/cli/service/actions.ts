@@ -80,6 +80,7 @@ function valuesOf(flags: ServiceFlags, typed: ConfigValues): ConfigValues {
   );
   for (const [key, name] of PATH_KEYS)
     if (flags[name] !== undefined) values[key] = [resolve(flags[name])];
+  if (flags.alwaysOn !== undefined) values['always-on'] = [flags.alwaysOn ? 'yes' : 'no'];
   // The interface may come from this shell's environment, which the service will not have.
   const { interface: name } = networkOptions(flags);
   return { ...values, ...(name !== undefined && { interface: [name] }) };

@@ -30,6 +30,7 @@ import {
   entriesOf,
   whyUnreadable,
 } from './path-checks.js';
+import { installSleepFiles, removeSleepFiles } from './sleep-files.js';
 import { runProgram, type TargetSystem, type UnixAccount } from './target-system.js';
 import { readShipped, unitWord, withCommand } from './unit-file.js';
 
@@ -110,8 +111,10 @@ export async function installService(
         });
   // This also covers the files that root has created with `init` or `recover`.
   await runProgram('chown', '-RP', `+${account.uid}:+${account.gid}`, '--', folder.path);
-  if (invite !== undefined) await system.write(new DataFolder(data).invite, invite, account);
+  if (invite !== undefined)
+    await system.write(new DataFolder(data).invite, invite, { owner: account });
   await system.write(CONFIG_PATH, text);
+  await installSleepFiles(system);
   await system.write(join(UNIT_FOLDER, SLICE), await readShipped(SLICE));
   await system.write(join(UNIT_FOLDER, UNIT), unit);
   await system.enable(UNIT_FOLDER, UNIT, TARGET);
@@ -296,6 +299,7 @@ export async function uninstallService(
   if (stops) await runProgram('systemctl', 'stop', UNIT, SLICE);
   await system.removeUnit(UNIT_FOLDER, UNIT, TARGET);
   await system.remove(join(UNIT_FOLDER, SLICE));
+  await removeSleepFiles(system);
   if (stops) await runProgram('systemctl', 'daemon-reload');
   await system.remove(new DataFolder(data).invite);
   if (purges) checkUnlocked(new DataFolder(system.hostPath(data)).log);

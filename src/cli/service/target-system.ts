@@ -81,7 +81,11 @@ export class TargetSystem {
   /**
    * Replaces a file atomically and durably. With an `owner`, nobody else can read it at any moment.
    */
-  async write(path: string, text: string, owner?: UnixAccount): Promise<void> {
+  async write(
+    path: string,
+    text: string,
+    { owner, mode = 0o644 }: { owner?: UnixAccount; mode?: number | undefined } = {},
+  ): Promise<void> {
     const target = this.hostPath(path);
     const bytes = Buffer.from(text);
     if ((await this.read(path))?.equals(bytes)) return;
@@ -91,7 +95,7 @@ export class TargetSystem {
       // The open is exclusive, so that root follows no link that the folder's owner has planted.
       const file = await open(target + PARTIAL_SUFFIX, 'wx', 0o600);
       try {
-        await (owner ? file.chown(owner.uid, owner.gid) : file.chmod(0o644));
+        await (owner ? file.chown(owner.uid, owner.gid) : file.chmod(mode));
         await file.writeFile(bytes);
         await file.sync();
       } finally {

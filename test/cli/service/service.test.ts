@@ -1,6 +1,6 @@
 /** Every command here has `--root`, so this machine's own system is never touched. */
 import * as fs from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import t from 'tap';
 import { readConfigFile } from '../../../src/cli/options/config-file.js';
 import { Cluster } from '../../lab/cluster.js';
@@ -159,6 +159,31 @@ t.test(
     t.match(news().slice(2), ['READY=1', /^STATUS=Running on UDP port \d+$/, 'STOPPING=1']);
     await again.node.stop();
     t.match(await clone.install('--image'), { code: 1, stderr: /every clone would share/ });
+  },
+);
+
+t.test(
+  'the files for sleep go to the programs that are there, and are removed',
+  NEEDS,
+  async (t) => {
+    const pc = system();
+    const installed = () =>
+      filesBelow(pc.at('etc'))
+        .filter((path) => /polkit|NetworkManager/.test(path))
+        .map((path) => `${basename(path)} ${(fs.statSync(path).mode & 0o777).toString(8)}`)
+        .sort();
+    fs.cpSync(clone.at(DATA), pc.at(DATA), { recursive: true });
+    t.match(await pc.install('--always-on'), { code: 0 });
+    t.match(await readConfigFile(pc.at(CONFIG)), { alwaysOn: true });
+    t.same(installed(), ['60-lanstore.rules 644']);
+
+    for (const folder of ['etc/NetworkManager', 'etc/polkit-1/localauthority'])
+      fs.mkdirSync(pc.at(folder));
+    await pc.install('--no-always-on');
+    t.match(await readConfigFile(pc.at(CONFIG)), { alwaysOn: false });
+    t.same(installed(), ['60-lanstore.rules 644', 'lanstore 755', 'lanstore.pkla 644']);
+    await pc.run(['uninstall']);
+    t.same(installed(), []);
   },
 );
 

@@ -76,7 +76,9 @@ function addInstall(service: CliCommand): void {
       'the data folder, which may hold a node already (default: /var/lib/lanstore)',
       expandHome,
     );
-  withServeOptions(install).option('--config <file>', 'install this config file', expandHome);
+  withServeOptions(install)
+    .option('--no-always-on', 'take --always-on back')
+    .option('--config <file>', 'install this config file', expandHome);
 
   // The config file gets the node's options as they were typed, not as they were parsed.
   const ofNode = install.options.slice(commonCount);
