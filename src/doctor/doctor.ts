@@ -12,6 +12,7 @@ import { UdpNetwork } from '../mcast/sockets/udp-network.js';
 import type { Invite } from '../security/invite.js';
 import { checkClocks, checkVersions } from './clocks-and-versions.js';
 import { checkDisk } from './check-disk.js';
+import { checkSleep } from './check-sleep.js';
 import { type Check, CHECKS, type Finding, findingsOf, sentenceOf } from './finding.js';
 import { checkBuffers, checkInterfaces } from './interfaces.js';
 import { checkNodeDisks } from './node-disks.js';
@@ -50,6 +51,7 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     data: disk.hangs ? undefined : data,
     isDataNamed: options.data !== undefined,
   });
+  const ofSleep = await checkSleep(known.network, data !== undefined, signal);
   const fromNetwork = await checkNetwork(known, signal);
   const hasNodeDiskTrouble = fromNetwork.some(({ check }) => check === 'disk');
   return [
@@ -57,6 +59,7 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     ...known.problems,
     ...disk.findings.filter(({ result }) => result !== 'ok' || !hasNodeDiskTrouble),
     ...(disk !== homeDisk && homeDisk.hangs ? homeDisk.findings : []),
+    ...ofSleep,
     ...fromNetwork,
   ].sort((a, b) => CHECKS.indexOf(a.check) - CHECKS.indexOf(b.check));
 }

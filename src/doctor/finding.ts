@@ -12,6 +12,7 @@ export const CHECKS = [
   'offload',
   'clocks',
   'disk',
+  'sleep',
   'versions',
 ] as const;
 export type Check = (typeof CHECKS)[number];

@@ -25,7 +25,7 @@ interface WakeFlags extends OutputFlags, NetworkFlags {
 
 export function addDoctorCommands(program: CliCommand): void {
   program
-    .subcommand('doctor', "check this machine's network, disk and clock, and suggest fixes")
+    .subcommand('doctor', "check this machine's network, disk, clock and sleep, and suggest fixes")
     .examples('lanstore doctor', 'sudo lanstore doctor --data /var/lib/lanstore')
     .option(
       '--data <folder>',
