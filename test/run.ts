@@ -29,6 +29,7 @@ const SLOW = [
   'client/files/mutable-file.test.ts',
   'client/files/versions.test.ts',
   'client/outside/outside.test.ts',
+  'client/read',
   'client/shared-stream',
   'client/sync/convergence.test.ts',
   'client/sync/folder-sync.test.ts',

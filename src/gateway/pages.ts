@@ -8,7 +8,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/values/units.js';
 import { escapeMarkup } from '../base/xml.js';
-import { isStubFolder, type Listed, type ReadBackend } from '../client/index.js';
+import { type Bearer, isStubFolder, type Listed, type ReadBackend } from '../client/index.js';
 import { Exchange } from './http/exchange.js';
 import { entriesIn } from './http/folder-entries.js';
 
@@ -85,6 +85,46 @@ export function answerSignIn(exchange: Exchange, status: number, problem?: strin
       '<label class="field">Token <input name="token" type="password" autocomplete="current-password" required autofocus></label>' +
       '<p class="muted"><code>lanstore token</code> prints one, on any machine where you are logged in.</p><button class="primary">Sign in</button></form>',
   );
+}
+
+/** Ends a read that has begun to wake machines. */
+export class WakingBegun extends Error {}
+
+/**
+ * Runs `serve`, which answers with a file. If that wakes machines and a person has opened the address in a browser,
+ * they get a page that says so instead. The page asks again with `?wait`, and stays in view while that request is held.
+ */
+export async function withWakingPage(
+  exchange: Exchange,
+  { session, token }: Bearer,
+  serve: (onWaking: (notice: string) => void) => Promise<void>,
+): Promise<void> {
+  const { query, response } = exchange;
+  // Over plain HTTP a browser names no destination, but marks its navigations with the other header.
+  const destination =
+    exchange.header('sec-fetch-dest') ??
+    (exchange.header('upgrade-insecure-requests') && 'document');
+  try {
+    await serve((notice) => {
+      if (destination === 'document' && !query.has('wait') && !response.headersSent)
+        throw new WakingBegun(notice);
+      session.warn(notice);
+    });
+  } catch (error) {
+    if (!(error instanceof WakingBegun)) throw error;
+    const again = `?${new URLSearchParams([...query, ['wait', '']]).toString()}`;
+    // A guest is told neither the owner's path nor the machines' names.
+    const notice = token?.share
+      ? 'The machines that hold this file are being switched on. That can take a few minutes.'
+      : error.message;
+    response.setHeader('refresh', `1; url=${again}`);
+    answerPage(
+      exchange,
+      503,
+      'Waking machines',
+      `<p role="status">${escapeMarkup(notice)}</p><p class="muted">The file then opens or downloads by itself. Keep this page open until it does.</p>`,
+    );
+  }
 }
 
 /** Answers with a page that lists a folder. `base` is the folder's own URL. */

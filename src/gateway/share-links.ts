@@ -2,12 +2,12 @@
 import { posix } from 'node:path';
 import { fallBackTo, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
-import { type Bearer, findIfThere } from '../client/index.js';
+import { type Bearer, findIfThere, untilReadable } from '../client/index.js';
 import { typeOf } from './http/content-type.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError, toHttpError } from './http/http-error.js';
 import { SESSION_BYTES, TRANSFER_BYTES } from './memory/memory-costs.js';
-import { answerFolder } from './pages.js';
+import { answerFolder, withWakingPage } from './pages.js';
 import { serveFile } from './http/serve-file.js';
 
 /** The cluster's messages name the owner's paths, users and machines, so a guest is told only the kind of failure. */
@@ -60,10 +60,15 @@ export async function serveShare(
     return answerFolder(exchange, remote, found, `/s/${link}${encodePath(within)}`);
   // Memory is reserved before the link is used up, so that a busy gateway's refusal leaves the link valid.
   if (share.once) exchange.account.reserve(SESSION_BYTES + TRANSFER_BYTES);
-  if (!share.once || exchange.method === 'HEAD')
-    return serveFile(exchange, remote, found, { isWhole: share.once });
-  const successor = await bearer.useUp(signal);
-  await serveFile(exchange, successor.remote, found, { isWhole: true }).finally(() =>
-    successor.session.close(),
-  );
+  await withWakingPage(exchange, bearer, async (onWaking) => {
+    if (!share.once || exchange.method === 'HEAD')
+      return serveFile(exchange, remote, found, { isWhole: share.once, onWaking });
+    // Nor is the link used up while the file lacks machines.
+    if (!found.entry.outside && found.entry.version)
+      await untilReadable(remote, found, [0, found.entry.size], signal, onWaking);
+    const successor = await bearer.useUp(signal);
+    await serveFile(exchange, successor.remote, found, { isWhole: true }).finally(() =>
+      successor.session.close(),
+    );
+  });
 }

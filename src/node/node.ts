@@ -26,6 +26,7 @@ import { relayCalls } from './calls/relay-calls.js';
 import { shardCalls } from './calls/shard-calls.js';
 import { shardCatalogCalls } from './calls/shard-catalog-calls.js';
 import { uploadCalls } from './calls/upload-calls.js';
+import { wakeCalls } from './calls/wake-calls.js';
 import { Housekeeping } from './housekeeping.js';
 import { TICK_MS } from './log/consensus.js';
 import { Snapshots } from './log/snapshots.js';
@@ -146,6 +147,7 @@ export class Node {
       ...accessCalls(all),
       ...adminCalls(all),
       ...lookupCalls(all),
+      ...wakeCalls(all),
       ...lockCalls(all),
       ...portalCalls(all, all.portalOwners),
       ...uploadCalls(all),

@@ -77,6 +77,10 @@ const DESCRIPTIONS: Record<
     hint: 'A number, or all.',
     caution: CANNOT_BE_UNDONE,
   },
+  'wake.on-read': {
+    meaning: 'Whether a read wakes the machines that it lacks, and waits for them.',
+    hint: 'on or off.',
+  },
 };
 
 function openSetting(key: string, value: string): void {

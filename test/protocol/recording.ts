@@ -161,6 +161,8 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
   for (const { bytes } of sim.followers[0].shards.files.values()) bytes[100] ^= 1;
   await sim.do(store.verify('/'));
   await sim.do(store.scrub({ wait: true }));
+  await sim.set('wake.on-read', 'on');
+  await sim.do(session.link.lookup('wakeForRead', { files: [[{ nodes: [1, 2], count: 1 }]] }));
   await sim.set('upload.route', 'relay');
   await sim.write('/other', 3000);
   await sim.do(Promise.all([store.readEvents(), store.readHistory('hour')]));

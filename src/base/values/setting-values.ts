@@ -177,6 +177,12 @@ function checkMaxVersions(text: string, warn?: Warn): string {
   return /^no limit$/i.test(text) ? 'all' : text.toLowerCase();
 }
 
+function checkSwitch(text: string): string {
+  if (/^(on|yes|y|true|1|enabled?)$/i.test(text)) return 'on';
+  if (/^(off|no|n|false|0|disabled?|never)$/i.test(text)) return 'off';
+  throw invalidValue(text, 'is neither on nor off.');
+}
+
 export const SETTINGS = {
   code: { defaultValue: 'auto', check: checkCode },
   codec: { defaultValue: 'auto', check: checkCodec },
@@ -212,6 +218,7 @@ export const SETTINGS = {
   'upload.timeout': { defaultValue: '6h', check: checkUploadTimeout },
   'versions.keep': { defaultValue: 'forever', check: checkKeep },
   'versions.max': { defaultValue: 'all', check: checkMaxVersions },
+  'wake.on-read': { defaultValue: 'off', check: checkSwitch },
 } satisfies Record<string, { defaultValue: string; check: SettingCheck }>;
 export type SettingKey = keyof typeof SETTINGS;
 export const SETTING_KEYS = Object.keys(SETTINGS) as SettingKey[];
@@ -222,8 +229,8 @@ export function isSettingKey(key: string): key is SettingKey {
 
 /** `Trash-Keep` is `trash.keep`. Any other text stays, since nodes of a later release may know it. */
 export function settingKeyOf(input: string): string {
-  const key = tidy(input).toLowerCase().replace(/[ _-]/g, '.');
-  return isSettingKey(key) ? key : input;
+  const lettersOf = (key: string): string => key.toLowerCase().replace(/[ ._-]/g, '');
+  return SETTING_KEYS.find((key) => lettersOf(key) === lettersOf(tidy(input))) ?? input;
 }
 
 /**

@@ -47,6 +47,10 @@ export class Settings {
     return parseMaxVersions(this.get('versions.max'));
   }
 
+  get wakesOnRead(): boolean {
+    return this.get('wake.on-read') === 'on';
+  }
+
   durationMs(
     key: Exclude<
       SettingKey,
@@ -58,6 +62,7 @@ export class Settings {
       | 'timezone'
       | 'upload.route'
       | 'versions.max'
+      | 'wake.on-read'
     >,
   ): number {
     return parseKeep(this.get(key));

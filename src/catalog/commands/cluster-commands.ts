@@ -26,6 +26,7 @@ const SETTING_LEVELS: Record<SettingKey, number> = {
   'upload.timeout': 1,
   'versions.keep': 1,
   'versions.max': 1,
+  'wake.on-read': 2,
 };
 
 const STANDING_VERBS = { active: 'undrain', draining: 'drain', removed: 'remove' };

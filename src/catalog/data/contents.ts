@@ -111,6 +111,30 @@ export class Contents {
   }
 
   /**
+   * The distinct holders of the packs of up to `limit` extents that begin from `start` and before `end`. Each comes
+   * with the `end` of its last extent.
+   */
+  holders(
+    content: number,
+    start: number,
+    end: number,
+    limit: number,
+  ): { k: number; nodes: number[]; end: number }[] {
+    return this.sql
+      .all<{ k: number; nodes: string; last: number }>(
+        `SELECT k, (SELECT json_group_array(node) FROM shards WHERE pack = number) AS nodes, max(last) AS last
+         FROM (SELECT pack AS used, position + bytes AS last FROM extents
+               WHERE content = ? AND position >= ? AND position < ? ORDER BY position LIMIT ?)
+         CROSS JOIN packs ON number = used GROUP BY 1, 2`,
+        content,
+        start,
+        end,
+        limit,
+      )
+      .map(({ k, nodes, last }) => ({ k, nodes: JSON.parse(nodes) as number[], end: last }));
+  }
+
+  /**
    * How many further failures all of a content's packs survive with these nodes up. The packs of `exceptUpload` are
    * left out, since its client checks them.
    */

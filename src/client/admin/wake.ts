@@ -1,7 +1,12 @@
 /** Wake-on-LAN for the machines of the cluster. */
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import type { NetworkCard } from '../../base/system/network-card.js';
+import {
+  magicPacket,
+  type NetworkCard,
+  WAKE_ROUND_PAUSE_MS,
+  WAKE_ROUNDS,
+} from '../../base/system/network-card.js';
 import { listed } from '../../base/text.js';
 import { isLoopback } from '../../mcast/address.js';
 import type { ClusterStatus } from '../../protocol/status.js';
@@ -9,11 +14,6 @@ import type { ListedNode } from '../../security/trust.js';
 import { VersionLease } from '../read/version-lease.js';
 import { lookUp } from '../read/listing.js';
 import type { Abortable, Session } from '../cluster/session.js';
-
-/** Nothing answers a magic packet, so each is sent several times. */
-const ROUNDS = 3;
-const ROUND_PAUSE_MS = 100;
-const MAC_REPEATS = 16;
 
 /**
  * Chooses the machines to wake. At most one field may be given. With none, the machines are woken that a quorum,
@@ -184,7 +184,7 @@ async function sendPackets(
   cards: NetworkCard[],
   signal: AbortSignal,
 ): Promise<void> {
-  for (let round = 0; round < ROUNDS && cards.length > 0; round++) {
+  for (let round = 0; round < WAKE_ROUNDS && cards.length > 0; round++) {
     const sent = await Promise.all(
       cards.map(({ mac, broadcast }) => network.broadcast(magicPacket(mac), broadcast)),
     );
@@ -193,17 +193,8 @@ async function sendPackets(
         'unreachable',
         'This machine cannot send on any network. "lanstore doctor" says why.',
       );
-    await sleep(clock, ROUND_PAUSE_MS, signal);
+    await sleep(clock, WAKE_ROUND_PAUSE_MS, signal);
   }
   if (cards.length > 0 && network.addresses().every(({ host }) => isLoopback(host)))
     warn('This client is confined to loopback, so the packets have not left this machine.');
-}
-
-/** `| ff ff ff ff ff ff | the hardware address, 16 times |` */
-function magicPacket(mac: string): Buffer {
-  const address = Buffer.from(mac.replaceAll(':', ''), 'hex');
-  return Buffer.concat([
-    Buffer.alloc(6, 0xff),
-    Buffer.alloc(MAC_REPEATS * address.length, address),
-  ]);
 }

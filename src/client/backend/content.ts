@@ -11,6 +11,11 @@ export interface VersionRange {
   end: number;
   /** A proof that the caller has the content, which stands in for the right to read it. */
   proof?: Buffer;
+  /**
+   * The read fails before its first byte unless all bytes up to here can be read. The default is `end`. It may lie
+   * beyond `end` only if this is the read's only range.
+   */
+  neededEnd?: number | undefined;
 }
 
 export interface WantedContent extends VersionRange {
@@ -30,6 +35,11 @@ export interface DownloadOptions {
   aheadBytes?: () => number;
   /** The size of all that will be read, if that is known. The cache does not keep a large transfer. */
   totalBytes?: number;
+  /**
+   * With this function, and the setting `wake.on-read`, a file that lacks machines wakes them and waits. It is called
+   * with a sentence for the user whenever further machines are woken. If it throws, the read ends with that error.
+   */
+  onWaking?: ((notice: string) => void) | undefined;
 }
 
 /** The next bytes of a file, or the error that has ended it. */

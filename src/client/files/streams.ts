@@ -12,7 +12,12 @@ import type {
   FileSource,
   ReadBackend,
 } from '../backend/backend.js';
-import { cannotRead, rangeIn } from '../backend/content.js';
+import {
+  cannotRead,
+  type DownloadOptions,
+  rangeIn,
+  type VersionRange,
+} from '../backend/content.js';
 import { rejectPlaceholder, type Listed, type LookupTarget } from '../backend/entries.js';
 import { findIfThere, pathFor } from '../backend/resolve.js';
 import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
@@ -107,23 +112,44 @@ export async function findFile(
   return file;
 }
 
+/** Unless `onWaking` says otherwise, the read may wake machines, and says so in a warning. */
+export type RangeOptions = Pick<DownloadOptions, 'aheadBytes' | 'onWaking'> &
+  Pick<VersionRange, 'neededEnd'>;
+
 export async function* rangeOf(
   backend: ReadBackend,
   file: Listed,
   start: number,
   end: number,
   signal: AbortSignal,
-  aheadBytes?: () => number,
+  { neededEnd, ...options }: RangeOptions = {},
 ): AsyncGenerator<Buffer> {
-  const wanted = rangeIn(file, start, end);
+  const wanted = { ...rangeIn(file, start, end), neededEnd };
   for await (const piece of backend.read(end > start ? [wanted] : [], {
     signal,
     totalBytes: end - start,
-    aheadBytes,
+    onWaking: backend.session.warn,
+    ...options,
   })) {
     if ('error' in piece) throw cannotRead(file.path, piece.error);
     yield* piece.data;
   }
+}
+
+/** Resolves once a range can be read, and fails as its read would. It reads one byte. */
+export async function untilReadable(
+  backend: ReadBackend,
+  file: Listed,
+  [start, end]: [start: number, end: number],
+  signal: AbortSignal,
+  onWaking: DownloadOptions['onWaking'],
+): Promise<void> {
+  const blocks = rangeOf(backend, file, start, Math.min(end, start + 1), signal, {
+    neededEnd: end,
+    onWaking,
+  });
+  await blocks.next();
+  await blocks.return(undefined);
 }
 
 /** Follows a file as `tail -F` does: it waits out an outage, and starts over when the file is replaced or shortened. */

@@ -2,7 +2,8 @@
  * The read path: it turns ranges of versions into spans of packs, fetches those ahead, decrypts them and checks them.
  *
  * A client has one `Downloader`, and each `read` has its own lease and read-ahead queue. No byte is handed over before
- * its chunk has been authenticated, and the last bytes of a whole file only once the file matches its checksum.
+ * its chunk has been authenticated, and the last bytes of a whole file only once the file matches its checksum. A
+ * range that lacks machines fails before its first byte (read-check.ts), or waits while they are woken (waking.ts).
  */
 import { abortable, throwIfAborted } from '../../base/abort.js';
 import { CHUNK_BYTES, CHUNK_TAG_BYTES, sealedBytes } from '../../base/chunks.js';
@@ -16,8 +17,12 @@ import { chunkKey, openInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { VersionLease } from './version-lease.js';
 import type { PackReader } from './pack-reader.js';
+import { ReadCheck } from './read-check.js';
+import { type Pass, type PassPiece, readWaking } from './resume-after-waking.js';
+import { RollCall } from './roll-call.js';
+import { Waking } from './waking.js';
 import type { Session } from '../cluster/session.js';
-import { type CollectedVersion, type FileSlice, type PackSpan, spansOf } from './spans.js';
+import { type SkippedRange, type FileSlice, type PackSpan, spansOf } from './spans.js';
 import type {
   DownloadOptions,
   ContentPiece,
@@ -79,8 +84,35 @@ export class Downloader {
     all: AsyncIterable<W> | Iterable<W>,
     options: DownloadOptions,
   ): AsyncGenerator<ContentPiece<W>> {
+    const { session } = this;
+    const { onWaking } = options;
+    const scope = session.scope(options.signal);
+    const rollCall = new RollCall(session, scope.signal);
+    const pass: Pass = (some, isAfterWait) => {
+      if (isAfterWait) {
+        this.reader.forgetSilence();
+        this.#noRetryUntilMs = -Infinity;
+      }
+      return this.#pass(some, rollCall, { ...options, signal: scope.signal });
+    };
+    try {
+      yield* onWaking
+        ? readWaking(all, pass, new Waking(session, rollCall, onWaking, scope.signal))
+        : pass(all, false);
+    } finally {
+      scope.end();
+    }
+  }
+
+  /** Tries each file once. */
+  async *#pass<W extends WantedContent>(
+    all: AsyncIterable<W> | Iterable<W>,
+    rollCall: RollCall,
+    options: DownloadOptions,
+  ): AsyncGenerator<PassPiece<W>> {
     const scope = this.session.scope(options.signal);
     const lease = new VersionLease(this.session, scope.signal);
+    const check = new ReadCheck(lease, rollCall);
     const assembler = new FileAssembler<W>();
     const context = {
       maxAheadBytes: options.aheadBytes ?? (() => MAX_AHEAD_BYTES),
@@ -90,17 +122,24 @@ export class Downloader {
       }),
       signal: scope.signal,
     };
-    const spans = spansOf(lease, all, () => context.maxAheadBytes() / MIN_AHEAD_SPANS);
+    const failure = (wanted: W, error: LanStoreError): PassPiece<W> => ({
+      ...assembler.fail(wanted, error),
+      rest: check.wakesOnRead ? assembler.restOf(wanted) : undefined,
+    });
+    const spans = spansOf(check, all, () => context.maxAheadBytes() / MIN_AHEAD_SPANS);
     try {
       for await (const next of this.#readAhead(spans, assembler, context)) {
-        if ('gone' in next) {
-          if (!assembler.hasFailed(next.gone)) yield assembler.fail(next.gone, gone());
+        if ('skipped' in next) {
+          if (!assembler.hasFailed(next.skipped)) yield failure(next.skipped, next.error);
           continue;
         }
         for (const [at, slice] of next.span.slices.entries()) {
           throwIfAborted(scope.signal);
-          const piece = assembler.next(slice, present(next.opened.results[at]));
-          if (piece) yield piece;
+          const { wanted } = slice;
+          if (assembler.hasFailed(wanted)) continue;
+          const result = present(next.opened.results[at]);
+          if (Array.isArray(result)) yield assembler.next(slice, result);
+          else yield failure(wanted, await check.widen(result, wanted, slice.end));
         }
         if (options.borrows && next.opened.buffer) this.session.pool.give(next.opened.buffer);
       }
@@ -112,10 +151,10 @@ export class Downloader {
   }
 
   async *#readAhead<W extends WantedContent>(
-    spans: AsyncIterable<PackSpan<W> | CollectedVersion<W>>,
+    spans: AsyncIterable<PackSpan<W> | SkippedRange<W>>,
     assembler: FileAssembler<W>,
     context: DownloadContext,
-  ): AsyncGenerator<{ span: PackSpan<W>; opened: OpenedSpan } | CollectedVersion<W>> {
+  ): AsyncGenerator<{ span: PackSpan<W>; opened: OpenedSpan } | SkippedRange<W>> {
     const ahead: { span: PackSpan<W>; opening: Promise<OpenedSpan> }[] = [];
     let aheadBytes = 0;
     let allowedBytes = 0;
@@ -126,7 +165,7 @@ export class Downloader {
       return { span, opened: await abortable(opening, context.signal) };
     };
     for await (const span of spans) {
-      if ('gone' in span) {
+      if ('skipped' in span) {
         while (ahead.length > 0) yield await takeFirst();
         yield span;
         continue;
@@ -201,8 +240,8 @@ export class Downloader {
     const results = ranges.map((): Buffer[] | LanStoreError => []);
     try {
       for await (const again of spansOf(context.lease, ranges)) {
-        if ('gone' in again) {
-          results[again.gone.at] = gone();
+        if ('skipped' in again) {
+          results[again.skipped.at] = again.error;
           continue;
         }
         // The other spans of this pack share the object, and so get the new ticket and addresses too.
@@ -240,10 +279,6 @@ export class Downloader {
   }
 }
 
-function gone(): LanStoreError {
-  return new LanStoreError('not-found', 'That version has just been collected.');
-}
-
 /**
  * Decrypts a slice in place, and cuts off what is not wanted. `buffer` holds the pack from byte `base` on. Returns
  * undefined if a chunk is not authentic.
@@ -278,13 +313,16 @@ class FileAssembler<W extends WantedContent> {
     return wanted === this.#failed;
   }
 
-  /** Turns a slice into the next piece of its file. Returns undefined for the rest of a file that has failed. */
-  next(
-    { wanted, start }: FileSlice<W>,
-    data: Buffer[] | LanStoreError,
-  ): ContentPiece<W> | undefined {
-    if (this.hasFailed(wanted)) return undefined;
-    if (data instanceof LanStoreError) return this.fail(wanted, data);
+  /** Where a file would go on, and the hasher that has been fed the bytes before that. */
+  restOf(wanted: W): Pick<WantedContent, 'start' | 'hasher'> {
+    const file = this.#current;
+    return file?.wanted === wanted
+      ? { start: file.position, hasher: file.hasher }
+      : { start: wanted.start, hasher: wanted.hasher };
+  }
+
+  /** Turns a slice into the next piece of its file. */
+  next({ wanted, start }: FileSlice<W>, data: Buffer[]): ContentPiece<W> {
     if (this.#current?.wanted !== wanted)
       this.#current = {
         wanted,
@@ -306,7 +344,7 @@ class FileAssembler<W extends WantedContent> {
     );
   }
 
-  fail(wanted: W, error: LanStoreError): ContentPiece<W> {
+  fail(wanted: W, error: LanStoreError): { wanted: W; error: LanStoreError } {
     this.#failed = wanted;
     return { wanted, error };
   }

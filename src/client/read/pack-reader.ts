@@ -16,6 +16,7 @@ import type { Pack } from '../../protocol/records.js';
 import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 import { raceShards } from '../../shards/shard-race.js';
+import { MissingMachines } from './missing-machines.js';
 
 /** A further shard is asked for once a read has taken `HEDGE_FACTOR` times the typical time, and at least this long. */
 const MIN_HEDGE_MS = 300;
@@ -299,8 +300,9 @@ function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStor
       removed.length > 0 &&
       `Its other shards were on nodes that have been removed: ${namesOf(removed)}.`,
   ].filter(Boolean);
-  return new LanStoreError(
-    damaged.length > m ? 'corrupt' : 'unavailable',
-    `It needs ${k} of its ${k + m} nodes, and ${failed.size} failed. ${causes.join(' ')}`,
-  );
+  const message = `It needs ${k} of its ${k + m} nodes, and ${failed.size} failed. ${causes.join(' ')}`;
+  const gap = { nodes: silent.map(({ id }) => id), count: lacking };
+  return lacking > 0 && lacking <= silent.length
+    ? new MissingMachines([gap], located.holders, message)
+    : new LanStoreError(damaged.length > m ? 'corrupt' : 'unavailable', message);
 }

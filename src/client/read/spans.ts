@@ -4,9 +4,9 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import { PAGE_ITEMS } from '../../protocol/calls/declare.js';
+import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Extent } from '../../protocol/records.js';
 import type { VersionRange } from '../backend/content.js';
-import type { VersionLease } from './version-lease.js';
 import { type LocatedPack, locatePacks } from './pack-reader.js';
 
 /** Spans start small, so that the first bytes come at once, and double up to the largest. */
@@ -34,9 +34,23 @@ export interface PackSpan<W extends VersionRange> {
   slices: FileSlice<W>[];
 }
 
-/** A wanted version that garbage collection has removed. */
-export interface CollectedVersion<W extends VersionRange> {
-  gone: W;
+/** A wanted range that cannot be read: it lacks machines, or garbage collection has removed its version. */
+export interface SkippedRange<W extends VersionRange> {
+  skipped: W;
+  error: LanStoreError;
+}
+
+export type AskedRange = RequestOf<'findContent'>['ranges'][number];
+
+export interface ContentPage extends ResponseOf<'findContent'> {
+  stale: boolean;
+  /** Why ranges cannot be read, by their indexes. */
+  refusals?: Map<number, LanStoreError>;
+}
+
+/** A `VersionLease`, or a `ReadCheck` around one. */
+export interface ContentFinder {
+  find(ranges: AskedRange[]): Promise<ContentPage>;
 }
 
 /**
@@ -44,19 +58,22 @@ export interface CollectedVersion<W extends VersionRange> {
  * `limitBytes` bounds the next span.
  */
 export async function* spansOf<W extends VersionRange>(
-  lease: VersionLease,
+  finder: ContentFinder,
   all: AsyncIterable<W> | Iterable<W>,
   limitBytes = (): number => Infinity,
-): AsyncGenerator<PackSpan<W> | CollectedVersion<W>> {
+): AsyncGenerator<PackSpan<W> | SkippedRange<W>> {
   let spanBytes = 0;
   let span: PackSpan<W> | undefined;
-  for await (const { wanted, extents, packs } of locateRanges(lease, all)) {
+  for await (const { wanted, extents, packs, refusal } of locateRanges(finder, all)) {
     // After a seek, someone is waiting for the first byte, so the first span is a single chunk.
     spanBytes ||= wanted.start > 0 ? CHUNK_BYTES : FIRST_SPAN_BYTES;
     if (extents.length === 0) {
       if (span) yield span;
       span = undefined;
-      yield { gone: wanted };
+      yield {
+        skipped: wanted,
+        error: refusal ?? new LanStoreError('not-found', 'That version has just been collected.'),
+      };
     }
     for (const extent of extents) {
       const pack = present(packs.get(extent.pack.toString('hex')));
@@ -115,24 +132,38 @@ interface LocatedRange<W> {
   wanted: W;
   extents: Extent[];
   packs: Map<string, LocatedPack>;
+  /** A range that is refused has no extents. */
+  refusal: LanStoreError | undefined;
 }
 
 /** Asks for extents a page at a time, and sorts each page's files by their places in the packs. */
 async function* locateRanges<W extends VersionRange>(
-  lease: VersionLease,
+  finder: ContentFinder,
   all: AsyncIterable<W> | Iterable<W>,
 ): AsyncGenerator<LocatedRange<W>> {
   const queue: { wanted: W; start: number }[] = [];
 
   async function nextPage(): Promise<LocatedRange<W>[]> {
-    const answer = await lease.find(
-      queue.map(({ wanted: { version, end, proof }, start }) => ({ version, start, end, proof })),
+    const answer = await finder.find(
+      queue.map(({ wanted, start }) => {
+        const { version, end, proof, neededEnd = end } = wanted;
+        // A range is judged once, with its first page.
+        return {
+          version,
+          start,
+          end,
+          proof,
+          neededEnd: start === wanted.start ? neededEnd : undefined,
+        };
+      }),
     );
     const packs = locatePacks(answer);
     const first: LocatedRange<W>[] = [];
     const whole: LocatedRange<W>[] = [];
     const unfinished: LocatedRange<W>[] = [];
-    answer.found.forEach((extents, at) => {
+    answer.found.forEach((all, at) => {
+      const refusal = answer.refusals?.get(at);
+      const extents = refusal ? [] : all;
       const asked = present(queue[at]);
       const { wanted } = asked;
       const last = extents.at(-1);
@@ -144,6 +175,7 @@ async function* locateRanges<W extends VersionRange>(
         wanted,
         extents,
         packs,
+        refusal,
       });
     });
     queue.splice(0, first.length + whole.length);

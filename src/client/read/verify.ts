@@ -64,7 +64,7 @@ export function verify(
     const lease = new VersionLease(session, signal);
     try {
       for await (const span of spansOf(lease, withContent())) {
-        if ('gone' in span) continue;
+        if ('skipped' in span) continue;
         const { located, slices } = span;
         const name = located.pack.id.toString('hex');
         if (!seen.has(name))

@@ -24,7 +24,9 @@ export class VersionLease {
     this.#reader = session.random.bytes(6).readUIntLE(0, 6);
   }
 
-  async find(ranges: RequestOf<'findContent'>['ranges']): Promise<ResponseOf<'findContent'>> {
+  async find(
+    ranges: RequestOf<'findContent'>['ranges'],
+  ): Promise<ResponseOf<'findContent'> & { stale: boolean }> {
     const answer = await this.session.link.lookup(
       'findContent',
       { reader: this.#reader, ranges },

@@ -5,7 +5,8 @@ import { posix } from 'node:path';
 import * as v from 'valibot';
 import { fallBackTo, LanStoreError } from '../../base/errors.js';
 import { isWithin, nameKey, normalizePath } from '../../base/paths.js';
-import { gatewaysOf, isOpenToOthers } from '../../client/index.js';
+import { findFile, gatewaysOf, isOpenToOthers, untilReadable } from '../../client/index.js';
+import { WakingBegun } from '../pages.js';
 import { call, type ApiContext, count, duration, firstOf, flag, text } from './call.js';
 
 /** Entries in one answer. The user reaches the others with the filter. */
@@ -69,6 +70,23 @@ export const fileCalls = {
    */
   checkUpload: call({ path: text, bytes: count }, ({ path, bytes }, { bearer, signal }) =>
     bearer.checkUpload(normalizePath(path), bytes, signal),
+  ),
+  /** Fails as a read of the file would. If a read has to wait for machines, it wakes them and says so in `waking`. */
+  checkRead: call(
+    { path: text, version: v.optional(count) },
+    async (target, { bearer: { remote }, signal }): Promise<{ waking?: string }> => {
+      const file = await findFile(remote, target, signal);
+      if (file.entry.outside) return {};
+      try {
+        await untilReadable(remote, file, [0, file.entry.size], signal, (notice) => {
+          throw new WakingBegun(notice);
+        });
+        return {};
+      } catch (error) {
+        if (error instanceof WakingBegun) return { waking: error.message };
+        throw error;
+      }
+    },
   ),
   stat: call({ path: text }, ({ path }, { store, signal }) => store.stat(path, { signal })),
   makeFolder: call({ path: text, parents: flag }, ({ path, parents }, { store, signal }) =>

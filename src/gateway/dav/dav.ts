@@ -3,7 +3,7 @@ import { encodePath } from '../../base/paths.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
 import { serveFile } from '../http/serve-file.js';
-import { answerFolder } from '../pages.js';
+import { answerFolder, withWakingPage } from '../pages.js';
 import { checkIf, lock, unlock } from './locks.js';
 import { propfind, proppatch } from './properties.js';
 import { put } from './put.js';
@@ -62,5 +62,7 @@ async function get(request: DavRequest): Promise<void> {
       : await remote.lookUp({ path, version: Number(version) }, signal);
   await (found.entry.holds
     ? answerFolder(exchange, remote, found, `/dav${encodePath(path)}`)
-    : serveFile(exchange, remote, found));
+    : withWakingPage(exchange, request.bearer, (onWaking) =>
+        serveFile(exchange, remote, found, { onWaking }),
+      ));
 }

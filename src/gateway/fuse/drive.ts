@@ -195,6 +195,7 @@ export class Drive {
 
   /** Saves all unsaved files. Call it once the drive is unmounted. */
   async saveAll(): Promise<void> {
+    for (const file of this.#byPath.values()) file.stopWaiting();
     for (const key of this.#vacated.keys()) await this.#removeVacated(key);
     const open = new Set(this.#byHandle.values());
     for (const file of [...this.#byPath.values()])

@@ -6,12 +6,14 @@
  */
 import { Scope } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
-import { present } from '../../base/errors.js';
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { type Listed, LiveView } from '../../client/index.js';
 
 /** The kernel's reads arrive a little out of order, so the same stream serves reads this far behind and ahead. */
 const NEAR_BYTES = 2 * MIB;
+/** The kernel repeats a read that has failed. Within this time it gets the same error, and does not wait again. */
+const REPEAT_MS = 1000;
 
 export class FileReader {
   #stream: { blocks: AsyncGenerator<Buffer>; scope: Scope } | undefined;
@@ -19,6 +21,11 @@ export class FileReader {
   #blocks: Buffer[] = [];
   #start = 0;
   #end = 0;
+  /** The file is known to have been readable from this byte to its end, so a seek there is not judged again. */
+  #judgedStart = Infinity;
+  #failure: { error: LanStoreError; position: number; untilMs: number } | undefined;
+  #isWaking = false;
+  #mayWait = true;
 
   constructor(
     private readonly view: LiveView,
@@ -28,6 +35,15 @@ export class FileReader {
   async read(target: Buffer, position: number): Promise<number> {
     const end = Math.min(this.file.entry.size, position + target.length);
     if (end <= position) return 0;
+    const { clock } = this.view.session;
+    const failure = this.#failure;
+    if (
+      failure &&
+      clock.nowMs() < failure.untilMs &&
+      end > failure.position &&
+      position < failure.position + NEAR_BYTES
+    )
+      throw failure.error;
     if (
       position < this.#start ||
       position > this.#end + NEAR_BYTES ||
@@ -38,6 +54,8 @@ export class FileReader {
       while (this.#end < end) await this.#readNextBlock(position);
     } catch (error) {
       this.close();
+      if (hasCode(error, 'unavailable', 'aborted'))
+        this.#failure = { error, position: this.#end, untilMs: clock.nowMs() + REPEAT_MS };
       throw error;
     }
     let at = this.#start;
@@ -49,7 +67,14 @@ export class FileReader {
     return end - position;
   }
 
+  /** Fails a read that waits for machines to wake, now or later. */
+  stopWaiting(): void {
+    this.#mayWait = false;
+    if (this.#isWaking) this.#stream?.scope.end(unmounted());
+  }
+
   close(): void {
+    this.#isWaking = false;
     this.#stream?.scope.end();
     if (this.#stream) void unwatched(this.#stream.blocks.return(undefined));
     this.#stream = undefined;
@@ -60,7 +85,15 @@ export class FileReader {
     // A read near the start begins at byte 0, so that the whole file gets into the cache.
     const scope = this.view.session.scope(undefined);
     const start = position < 256 * KIB ? 0 : position;
-    this.#stream = { blocks: this.view.read(this.file, start, scope.signal), scope };
+    const blocks = this.view.read(this.file, start, scope.signal, {
+      neededEnd: start >= this.#judgedStart ? start + 1 : undefined,
+      onWaking: (notice) => {
+        if (!this.#mayWait) throw unmounted();
+        this.#isWaking = true;
+        this.view.session.warn(notice);
+      },
+    });
+    this.#stream = { blocks, scope };
     this.#blocks = [];
     this.#start = start;
     this.#end = start;
@@ -72,6 +105,8 @@ export class FileReader {
       (await blocks.next()).value as Buffer | undefined,
       'a stream has all bytes of its file',
     );
+    this.#isWaking = false;
+    this.#judgedStart = Math.min(this.#judgedStart, this.#end);
     this.#blocks.push(block);
     this.#end += block.length;
     while (this.#start + (this.#blocks[0]?.length ?? Infinity) < position - NEAR_BYTES)
@@ -80,4 +115,8 @@ export class FileReader {
     await blocks.next();
     this.close();
   }
+}
+
+function unmounted(): LanStoreError {
+  return new LanStoreError('aborted', 'The mount has ended while a read was waiting for machines.');
 }

@@ -132,6 +132,11 @@ export class OpenFile implements Attributes {
     });
   }
 
+  /** Fails the reads that wait for machines to wake, which would hold up all later calls. */
+  stopWaiting(): void {
+    this.#reader?.stopWaiting();
+  }
+
   /** Resolves once all earlier calls have ended. */
   settled(): Promise<void> {
     return this.#enqueue(() => undefined);

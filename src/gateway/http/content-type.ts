@@ -4,6 +4,7 @@
  */
 import { contentType } from 'mime-types';
 import { throwIfAborted } from '../../base/abort.js';
+import { hasCode } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { cacheNameOf, type Listed, rangeOf, type ReadBackend } from '../../client/index.js';
 import { RecentMap } from './recent-map.js';
@@ -31,12 +32,13 @@ export function typeOf(name: string): string {
 
 /**
  * The Content-Type header. It names a charset only if the bytes prove it. Without one, a client goes by the text's own
- * declaration, or by its user's language.
+ * declaration, or by its user's language. If the text lacks machines, `untilReadable` may wait for them.
  */
 export async function contentTypeOf(
   backend: ReadBackend,
   file: Listed,
   signal: AbortSignal,
+  untilReadable?: () => Promise<void>,
 ): Promise<string> {
   const { entry } = file;
   const type = typeOf(entry.name);
@@ -46,11 +48,18 @@ export async function contentTypeOf(
   try {
     const end = Math.min(entry.size, MAX_EXAMINED_BYTES);
     charset ??= await charsetOf(
-      rangeOf(backend, file, 0, end, signal, () => MIN_AHEAD_BYTES),
+      rangeOf(backend, file, 0, end, signal, {
+        aheadBytes: () => MIN_AHEAD_BYTES,
+        onWaking: undefined,
+      }),
       end === entry.size,
     );
     charsets.set(key, charset);
-  } catch {
+  } catch (error) {
+    if (untilReadable && hasCode(error, 'unavailable')) {
+      await untilReadable();
+      return contentTypeOf(backend, file, signal);
+    }
     // A failed read is ignored here: a GET reports it when it sends the content, and a HEAD need not fail.
     throwIfAborted(signal);
   }

@@ -47,6 +47,8 @@ export class RangeSender {
   /** A whole file's checksum is verified here, since the file may take several reads. */
   readonly #hasher: Hasher | undefined;
   #position: number;
+  /** The first read judges the whole range, so that a range that lacks machines fails before the status line. */
+  #isJudged = false;
   #sending: Promise<void> = Promise.resolve();
   #wantedAheadBytes = FIRST_AHEAD_BYTES;
   #growth = FIRST_GROWTH;
@@ -59,6 +61,7 @@ export class RangeSender {
     private readonly exchange: Exchange,
     /** Resolves once the block's buffer may be reused. */
     private readonly send: (block: Buffer) => Promise<void>,
+    private readonly onWaking: (notice: string) => void,
   ) {
     this.#position = start;
     this.#hasher = rangeIn(file, start, end).blake3 && createHasher();
@@ -99,8 +102,14 @@ export class RangeSender {
     // A read outside the cluster does its own read-ahead, which only the read's length limits.
     const readBytes = file.entry.outside ? 2 * aheadBytes() : MAX_READ_BYTES;
     const end = Math.min(this.end, this.#position + readBytes);
-    const wanted = { ...rangeIn(file, this.#position, end), blake3: undefined };
-    for await (const piece of this.backend.read([wanted], { signal, aheadBytes, borrows: true })) {
+    const wanted = {
+      ...rangeIn(file, this.#position, end),
+      blake3: undefined,
+      neededEnd: this.#isJudged ? end : this.end,
+    };
+    const options = { signal, aheadBytes, borrows: true, onWaking: this.onWaking };
+    this.#isJudged = true;
+    for await (const piece of this.backend.read([wanted], options)) {
       if ('error' in piece) throw cannotRead(file.path, piece.error);
       for (const part of piece.data)
         for (let at = 0; at < part.length; at += CHUNK_BYTES) {

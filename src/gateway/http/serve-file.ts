@@ -2,7 +2,13 @@
 import parseRange from 'range-parser';
 import { throwIfAborted } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
-import { rejectPlaceholder, type Listed, rangeOf, type ReadBackend } from '../../client/index.js';
+import {
+  rejectPlaceholder,
+  type Listed,
+  rangeOf,
+  type ReadBackend,
+  untilReadable,
+} from '../../client/index.js';
 import { checkConditions, etagOf, httpDate, isDateOf, noteServed } from './conditions.js';
 import { contentTypeOf } from './content-type.js';
 import type { Exchange } from './exchange.js';
@@ -15,13 +21,13 @@ const SCRIPTLESS_TYPES = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|appl
 
 /**
  * With `isWhole`, ranges and conditions are ignored, and the caller must have reserved the transfer's memory.
- * `isCached` says that the backend fills a cache.
+ * `isCached` says that the backend fills a cache. While machines are woken for the file, the request is held.
  */
 export async function serveFile(
   exchange: Exchange,
   backend: ReadBackend,
   file: Listed,
-  { isWhole = false, isCached = false } = {},
+  { isWhole = false, isCached = false, onWaking = backend.session.warn } = {},
 ): Promise<void> {
   const { entry } = file;
   const { account, response, signal } = exchange;
@@ -42,7 +48,14 @@ export async function serveFile(
   const range = isRanged ? requestedRange(exchange, entry.size) : undefined;
   const [start, end] = range ?? [0, entry.size];
   if (!isWhole) account.reserve(TRANSFER_BYTES);
-  const type = await contentTypeOf(backend, file, signal);
+  const type = await contentTypeOf(
+    backend,
+    file,
+    signal,
+    exchange.method === 'GET' && start === 0
+      ? () => untilReadable(backend, file, [start, end], signal, onWaking)
+      : undefined,
+  );
   const disposition = isWhole || exchange.query.has('download') ? 'attachment' : 'inline';
   const headers = {
     ...validators,
@@ -64,11 +77,14 @@ export async function serveFile(
     return unwatched(exchange.write(block));
   };
   if (exchange.method === 'GET' && !isCached)
-    await new RangeSender(backend, file, start, end, exchange, send).run();
+    await new RangeSender(backend, file, start, end, exchange, send, onWaking).run();
   else if (exchange.method === 'GET') {
     // The cache keeps only what comes in one read, so this download reserves its read-ahead and is never recalled.
     account.reserve(2 * MAX_AHEAD_BYTES);
-    for await (const block of rangeOf(backend, file, start, end, signal, () => MAX_AHEAD_BYTES))
+    for await (const block of rangeOf(backend, file, start, end, signal, {
+      aheadBytes: () => MAX_AHEAD_BYTES,
+      onWaking,
+    }))
       await send(block);
   }
   throwIfAborted(signal);

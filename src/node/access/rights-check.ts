@@ -78,6 +78,7 @@ const SHARE_CALLS: CallName[] = [
   'list',
   'findContent',
   'holdVersions',
+  'wakeForRead',
   'findPortal',
   'changeAccess',
 ];

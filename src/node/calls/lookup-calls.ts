@@ -4,12 +4,14 @@
  * Names are seen only through the caller's rights (`readerFor` in ../access/rights-check.ts). Read tickets are issued
  * only for the packs of versions that the caller may read or has the proof of, and of the caller's own upload.
  */
+import type { Clock } from '../../base/clock.js';
 import { hasCode, present } from '../../base/errors.js';
 import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
 import { MAX_EXTENTS, MIB } from '../../base/limits.js';
 import { isWithin, normalizePath, shortenedPath } from '../../base/paths.js';
+import type { Catalog } from '../../catalog/catalog.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
-import type { ResponseOf } from '../../protocol/calls.js';
+import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import { PAGE_ITEMS, PAGE_PACKS } from '../../protocol/calls/declare.js';
 import type { lookupCalls as declared } from '../../protocol/calls/lookup-calls.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';
@@ -20,6 +22,7 @@ import { readerFor, type ReaderParts } from '../access/rights-check.js';
 import { type ClusterView, holderOf, readyToRead } from '../log/cluster-view.js';
 import type { PeerParts } from '../peers/links.js';
 import type { VersionLeases } from '../repair/version-leases.js';
+import { surveyPacks } from './pack-survey.js';
 import type { PortalOwners } from './portal-calls.js';
 
 /** Packs in an answer to `findOwnPacks`: few enough to be read and stored again before their tickets expire. */
@@ -36,16 +39,24 @@ type FolderListing = ResponseOf<'list'>['listings'][number];
 
 interface LookupParts extends ReaderParts, ClusterView, PeerParts {
   authority: Authority;
+  clock: Clock;
   leases: VersionLeases;
   portalOwners: PortalOwners;
 }
 
-export function lookupCalls(parts: LookupParts): Handlers<keyof typeof declared | 'findOwnPacks'> {
+export function lookupCalls(
+  parts: LookupParts,
+): Handlers<Exclude<keyof typeof declared, 'wakeForRead'> | 'findOwnPacks'> {
   const { catalog, authority, consensus, leases, portalOwners } = parts;
 
-  /** Adds what is needed to read these packs: a ticket for each, and the addresses of their holders. */
-  function readablePacks(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
+  /** Adds what is needed to read these packs: a ticket for each, and the addresses of their holders and of `others`. */
+  function readablePacks(
+    packs: Pack[],
+    reader: Buffer,
+    others: number[] = [],
+  ): Pick<ResponseOf<'findContent'>, 'packs' | 'holders'> {
     const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
+    for (const node of others) nodes.add(node);
     return {
       packs: packs.map((pack) => ({ pack, ticket: authority.ticket(reader, 'read', pack.id) })),
       holders: catalog.nodes
@@ -111,34 +122,30 @@ export function lookupCalls(parts: LookupParts): Handlers<keyof typeof declared 
         };
       }),
 
-    findContent: ({ stale, reader, ranges }, peer) =>
-      withView(peer, stale, (view) => {
-        const found: Extent[][] = [];
-        const packs = new Map<string, Pack>();
-        let extentsLeft = MAX_EXTENTS;
-        let keyBytesLeft = PAGE_KEY_BYTES;
-        for (const range of ranges) {
-          // Each extent may bring a new pack.
-          const room = Math.min(extentsLeft, PAGE_PACKS - packs.size);
-          if (room === 0 || keyBytesLeft <= 0) break;
-          const extents = view.extents(range, room);
-          found.push(extents);
-          extentsLeft -= extents.length;
-          for (const { pack, keys } of extents) {
-            const name = pack.toString('hex');
-            keyBytesLeft -= keys.length;
-            if (!packs.has(name)) packs.set(name, present(catalog.packs.get(pack)));
-          }
-          if (extents.length === room) break;
-        }
-        leases.lease(
-          peer.connection,
-          reader,
-          ranges.slice(0, found.length).map(({ version }) => version),
-          'add',
-        );
-        return { found, ...readablePacks([...packs.values()], peer.key) };
-      }),
+    async findContent({ stale, reader, ranges }, peer) {
+      const { found, packs } = await withView(peer, stale, (view) => {
+        const page = contentPage(catalog, view, ranges);
+        const versions = ranges.slice(0, page.found.length).map(({ version }) => version);
+        leases.lease(peer.connection, reader, versions, 'add');
+        return page;
+      });
+      // Only the last range of a page can be cut short, and a reader that needs more than it asks for sends one range.
+      const last = found.at(-1)?.at(-1);
+      const range = ranges[found.length - 1];
+      const start = last ? last.position + last.bytes : Infinity;
+      const end = range?.neededEnd ?? 0;
+      const survey =
+        range && start < end
+          ? await surveyPacks(parts, { version: range.version, start, end }, peer)
+          : undefined;
+      const others = survey?.sets.flatMap(({ nodes }) => nodes);
+      return {
+        found,
+        ...readablePacks(packs, peer.key, others),
+        survey,
+        wakesOnRead: catalog.settings.wakesOnRead,
+      };
+    },
 
     holdVersions: ({ reader, versions }, peer) =>
       withView(peer, false, (view) => {
@@ -199,6 +206,33 @@ export function lookupCalls(parts: LookupParts): Handlers<keyof typeof declared 
       return { ...readablePacks(packs, key), next: last ? packNumberOf(last.id) + 1 : end };
     },
   };
+}
+
+/** The extents of the ranges in turn, until a page is full, and their packs. */
+function contentPage(
+  catalog: Catalog,
+  view: UserView,
+  ranges: RequestOf<'findContent'>['ranges'],
+): { found: Extent[][]; packs: Pack[] } {
+  const found: Extent[][] = [];
+  const packs = new Map<string, Pack>();
+  let extentsLeft = MAX_EXTENTS;
+  let keyBytesLeft = PAGE_KEY_BYTES;
+  for (const range of ranges) {
+    // Each extent may bring a new pack.
+    const room = Math.min(extentsLeft, PAGE_PACKS - packs.size);
+    if (room === 0 || keyBytesLeft <= 0) break;
+    const extents = view.extents(range, room);
+    found.push(extents);
+    extentsLeft -= extents.length;
+    for (const { pack, keys } of extents) {
+      const name = pack.toString('hex');
+      keyBytesLeft -= keys.length;
+      if (!packs.has(name)) packs.set(name, present(catalog.packs.get(pack)));
+    }
+    if (extents.length === room) break;
+  }
+  return { found, packs: [...packs.values()] };
 }
 
 function listingOf(

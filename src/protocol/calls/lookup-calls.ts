@@ -1,13 +1,24 @@
 /** The calls that read the tree, and find where a file's bytes are. */
 import * as c from '../../base/codec.js';
-import { MAX_NAME_BYTES, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
+import { MAX_NAME_BYTES, MAX_SHARDS, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
 import { longText } from '../access-records.js';
 import * as r from '../records.js';
 import { position } from '../shard-records.js';
-import { call, lookup, PAGE_ITEMS, readablePacks } from './declare.js';
+import { call, holders, lookup, nodeIds, PAGE_ITEMS, readablePacks } from './declare.js';
 
 /** How long a reader's versions are kept from garbage collection after it has last named them. */
 export const VERSION_LEASE_MS = 30_000;
+
+/** The most sets of holders in one survey. */
+export const PAGE_HOLDER_SETS = 2048;
+/** The most gaps in one call of `wakeForRead`. */
+export const MAX_WAKE_GAPS = 256;
+
+/** The nodes that hold the shards of some packs, each of which can be read from any `k` of them. */
+const holderSet = c.struct({ k: c.uint, nodes: c.list(c.uint, MAX_SHARDS) });
+export type HolderSet = c.Infer<typeof holderSet>;
+/** A need for `count` more of these nodes. */
+const gap = c.struct({ nodes: c.list(c.uint, MAX_SHARDS), count: c.uint });
 
 /** Names an entry. With `id`, which is that of an entry or a version, the path is ignored. */
 const target = {
@@ -65,6 +76,9 @@ export const lookupCalls = {
   /**
    * Returns the extents of the ranges in turn, until a page is full, and read tickets for their packs. A version that
    * has gone has no extents.
+   *
+   * If the last range's extents stop short of its `neededEnd`, the survey tells of the rest, up to its own `end`. It has
+   * the sets of holders of which too few may be up.
    */
   findContent: call(
     22,
@@ -73,11 +87,39 @@ export const lookupCalls = {
       ...lookup,
       reader: c.uint,
       ranges: c.list(
-        c.struct({ version: r.uuid, start: c.uint, end: c.uint, proof: c.optional(r.hash) }),
+        c.struct({
+          version: r.uuid,
+          start: c.uint,
+          end: c.uint,
+          proof: c.optional(r.hash),
+          neededEnd: c.optional(c.uint),
+        }),
         PAGE_ITEMS,
       ),
     },
-    { found: c.list(r.extents, PAGE_ITEMS), ...readablePacks },
+    {
+      found: c.list(r.extents, PAGE_ITEMS),
+      ...readablePacks,
+      survey: c.optional(c.struct({ end: c.uint, sets: c.list(holderSet, PAGE_HOLDER_SETS) })),
+      wakesOnRead: c.optional(c.bool),
+    },
+  ),
+  /**
+   * Has the member wake machines that close the gaps of these files, if `wake.on-read` is on. A reader repeats the call
+   * while it waits. Machines that have `failed` were woken and have not come, and `unwakeable` ones have no known card.
+   */
+  wakeForRead: call(
+    120,
+    'user',
+    {
+      ...lookup,
+      files: c.checked(
+        c.list(c.list(gap, MAX_WAKE_GAPS), MAX_WAKE_GAPS),
+        'number of gaps',
+        (files) => files.flat().length <= MAX_WAKE_GAPS,
+      ),
+    },
+    { isOn: c.bool, waking: nodeIds, failed: nodeIds, unwakeable: nodeIds, holders },
   ),
   /**
    * Renews a reader's lease, which keeps these versions from garbage collection. They replace the ones that it named

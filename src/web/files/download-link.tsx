@@ -1,6 +1,8 @@
 import { Download } from 'lucide-preact';
 import type { VNode } from 'preact';
+import { toast } from '../ui/toasts.js';
 import { urlOf } from './dav.js';
+import { explainDelay } from './waking.js';
 
 interface DownloadLinkProps {
   path: string;
@@ -16,12 +18,19 @@ export function DownloadLink({
   label,
   class: classes = '',
 }: DownloadLinkProps): VNode {
-  const href = `${urlOf(path, version)}${version === undefined ? '?' : '&'}download`;
+  // With `wait`, the gateway never answers with the page about waking, which the browser would save as the file.
+  const href = `${urlOf(path, version)}${version === undefined ? '?' : '&'}download&wait`;
+  const explain = async (): Promise<void> => {
+    const notice = await explainDelay(path, version);
+    const next = notice?.level === 'warning' ? ' The download then begins by itself.' : '';
+    if (notice) toast(notice.level, notice.message + next);
+  };
   return (
     <a
       class={`button ${classes}`}
       href={href}
       download
+      onClick={() => void explain()}
       aria-label={label}
       title={label && 'Download'}
     >

@@ -1,10 +1,14 @@
 import type { VNode } from 'preact';
-import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import type { Item } from '../api.js';
 import { openDialog } from '../ui/dialog.js';
 import { Notice } from '../ui/display.js';
 import { urlOf } from './dav.js';
 import { DownloadLink } from './download-link.js';
+import { explainDelay, type ReadNotice } from './waking.js';
+
+/** If a medium has waited this long for data, the gateway is asked why. */
+const PATIENCE_MS = 1000;
 
 const MEDIA = {
   video: /\.(mp4|m4v|webm|ogv|mov|mkv)$/i,
@@ -22,13 +26,33 @@ export function openViewer(item: Item): void {
 }
 
 function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNode {
-  const [hasFailed, setFailed] = useState(false);
+  const [state, setState] = useState<'waiting' | 'shown' | 'failed'>('waiting');
+  const [notice, setNotice] = useState<ReadNotice>();
+  const shownVersion = outside ? undefined : version;
   const player = useRef<HTMLVideoElement>(null);
   // The URL names the version. Otherwise a save could change the bytes between two range requests.
   const source = {
-    src: urlOf(path, outside ? undefined : version),
-    onError: () => setFailed(true),
+    src: urlOf(path, shownVersion),
+    onLoad: () => setState('shown'),
+    onLoadedMetadata: () => setState('shown'),
+    onCanPlay: () => setState('shown'),
+    onWaiting: () => setState('waiting'),
+    onError: () => setState('failed'),
   };
+  useEffect(() => {
+    setNotice(undefined);
+    if (state === 'shown') return undefined;
+    const stop = new AbortController();
+    const explain = async (): Promise<void> => {
+      const found = await explainDelay(path, shownVersion, stop.signal);
+      if (!stop.signal.aborted) setNotice(found);
+    };
+    const timer = setTimeout(() => void explain(), state === 'failed' ? 0 : PATIENCE_MS);
+    return () => {
+      stop.abort();
+      clearTimeout(timer);
+    };
+  }, [state]);
   useLayoutEffect(() => {
     const element = player.current;
     // A player keeps fetching after its removal, unless its source is cleared.
@@ -52,7 +76,8 @@ function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNo
           {...source}
         />
       )}
-      {hasFailed && (
+      <div role="status">{notice && <Notice level={notice.level}>{notice.message}</Notice>}</div>
+      {state === 'failed' && !notice && (
         <Notice level="danger">
           This browser cannot show it, or the cluster cannot read it now. Download it, or try{' '}
           <code>lanstore play</code>.

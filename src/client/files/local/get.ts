@@ -128,7 +128,12 @@ class TreeFetch {
   }
 
   async #fetch(files: AsyncIterable<WantedFile> | WantedFile[]): Promise<void> {
-    const options = { signal: this.signal, borrows: true, totalBytes: this.top.entry.size };
+    const options = {
+      signal: this.signal,
+      borrows: true,
+      totalBytes: this.top.entry.size,
+      onWaking: this.backend.session.warn,
+    };
     try {
       for await (const piece of this.backend.read(files, options)) {
         await this.#yieldIfDue();

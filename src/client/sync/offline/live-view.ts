@@ -21,7 +21,7 @@ import { rejectPlaceholder, isPlaceholder, type Listed } from '../../backend/ent
 import type { Remote } from '../../remote.js';
 import { type UserQuota, userQuotaOf } from '../../files/quota.js';
 import { Session } from '../../cluster/session.js';
-import { rangeOf } from '../../files/streams.js';
+import { rangeOf, type RangeOptions } from '../../files/streams.js';
 import type { SyncReport } from '../sync-report.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import { isUnknown } from './cache.js';
@@ -59,6 +59,8 @@ export class LiveView {
   /** Until when each path counts as writable without asking the cluster again. */
   readonly #writable = new Map<string, number>();
   #isAway: boolean;
+  /** While the view is away, whether members answer without a leader. What the cache lacks then comes from them. */
+  #isLeaderless = false;
   /**
    * True while the journal has changes to send. Such a change may be in the cluster and in the journal at once, so the
    * overlay must not be rebuilt from a new listing.
@@ -107,15 +109,27 @@ export class LiveView {
   }
 
   /** Reads a file from `start` on. The bytes come from the cache or the journal if either has them. */
-  read(file: Listed, start: number, signal: AbortSignal): AsyncGenerator<Buffer> {
+  read(
+    file: Listed,
+    start: number,
+    signal: AbortSignal,
+    options?: RangeOptions,
+  ): AsyncGenerator<Buffer> {
     const { cache, journalIfAny } = this.local;
     const isHere =
-      this.#isAway ||
+      (this.#isAway && !this.#isLeaderless) ||
       [cache.blobs, journalIfAny?.blobs].some(
         (blobs) => blobs?.numberOf(cacheNameOf(file.entry)) !== undefined,
       );
     rejectPlaceholder(file);
-    return rangeOf(isHere ? this.#backend : this.#reader, file, start, file.entry.size, signal);
+    return rangeOf(
+      isHere ? this.#backend : this.#reader,
+      file,
+      start,
+      file.entry.size,
+      signal,
+      options,
+    );
   }
 
   async save(path: string, blocks: Blocks, attributes: FileAttributes): Promise<void> {
@@ -195,20 +209,27 @@ export class LiveView {
    */
   async #renew(path: string, isWanted: boolean): Promise<void> {
     const { cachedAt, entry } = this.#backend.overlay().find(path) ?? {};
-    if (this.#isAway || cachedAt === undefined || !entry?.holds) return;
+    if (cachedAt === undefined || !entry?.holds) return;
     const nowMs = this.session.clock.nowMs();
     const known = this.#listings.get(cachedAt);
     const isWhole = Boolean(this.local.cache.folder(cachedAt)?.id);
+    if (this.#isAway && (isWhole || !this.#isLeaderless)) return;
     if (isWhole && (!isWanted || (known && known.atMs < Infinity && nowMs - known.atMs < FRESH_MS)))
       return;
-    const work = known?.atMs === Infinity ? known.work : this.#fetchListing(cachedAt, entry);
+    const work =
+      known?.atMs === Infinity ? known.work : this.#fetchListing(cachedAt, entry, !isWhole);
     if (work !== known?.work) remember(this.#listings, cachedAt, { atMs: Infinity, work });
     await (isWhole ? this.#waitBriefly(work) : work);
   }
 
-  async #fetchListing(path: string, entry: Entry): Promise<void> {
+  /** A folder's first listing may come from a member with no leader, since it replaces no newer one. */
+  async #fetchListing(path: string, entry: Entry, isFirst: boolean): Promise<void> {
     const { local, session } = this;
-    const options = { tracker: new TransferTracker(path, {}), signal: session.signal };
+    const options = {
+      tracker: new TransferTracker(path, {}),
+      signal: session.signal,
+      takesStale: isFirst,
+    };
     try {
       // A folder's entry comes with its parent's listing, but the root has no parent.
       if (isUnknown(entry))
@@ -240,6 +261,7 @@ export class LiveView {
         `${error.message} Working from the cache, and keeping changes in the journal.`,
       );
     this.#isAway = true;
+    this.#isLeaderless = error.code === 'unavailable';
     this.#sendAfter(RETRY_MS);
     return true;
   }

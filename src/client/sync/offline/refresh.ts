@@ -1,8 +1,8 @@
 /**
  * Brings the cache up to date, by asking for the changes to each cached folder since its listing.
  *
- * A `Refresh` lives for one tree, and owns the queue of its folders. It takes no answer from a cluster without a
- * leader. A pinned file's content is stored before its entry, so a pinned tree is whole whenever a refresh stops.
+ * A `Refresh` lives for one tree, and owns the queue of its folders. Unless told to, it takes no answer from a
+ * cluster without a leader. A pinned file's content is stored before its entry, so a pinned tree is whole whenever a refresh stops.
  */
 import { posix } from 'node:path';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
@@ -34,6 +34,8 @@ export interface RefreshOptions {
   isOwn?: boolean;
   /** Folders for which this returns false are not listed. */
   lists?: (folder: string) => boolean;
+  /** Answers without a leader are taken. Such a listing is recorded without its slot, so it is asked for whole again. */
+  takesStale?: boolean;
 }
 
 /** Refreshes what is cached at and below a path, and all that is pinned there. */
@@ -105,7 +107,7 @@ class Refresh {
       return undefined;
     });
     if (top === null || top?.entry.outside === 'offline') return;
-    checkFresh(top);
+    if (!this.parts.takesStale) checkFresh(top);
     if (top && this.pinning.isPin) await fetchContents([top], this.parts);
     cache.database.atomically(() =>
       cache.setEntry(path, top && this.#take(path, top.entry), this.pinning),
@@ -155,7 +157,7 @@ class Refresh {
     let count = 0;
     let doneCount = 0;
     for await (const listing of listingsOf(remote.session, [...asked], cache.epoch, signal)) {
-      checkFresh(listing);
+      if (!this.parts.takesStale) checkFresh(listing);
       pages.push(listing);
       if (!listing.isLast) continue;
       const { folder, kind, position } = present(pages[0]);
@@ -174,7 +176,10 @@ class Refresh {
         merged.push({
           folder,
           entries,
-          position: kind === 'partial' ? { ...position, slot: 0 } : position,
+          position:
+            kind === 'partial' || pages.some(({ stale }) => stale)
+              ? { ...position, slot: 0 }
+              : position,
         });
       pages = [];
       count += entries.length;
