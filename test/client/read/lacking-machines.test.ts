@@ -7,6 +7,7 @@ import { checkSetting, settingKeyOf } from '../../../src/base/values/setting-val
 import { openStore } from '../../../src/client/connect.js';
 import type { ReadOptions } from '../../../src/client/files/streams.js';
 import type { LanStore } from '../../../src/client/store.js';
+import type { Sql } from '../../../src/persist/sqlite/sql.js';
 import { PAGE_PACKS } from '../../../src/protocol/calls/declare.js';
 import { scratchFolder } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -119,6 +120,37 @@ t.test('a file of more packs than a page, whose last pack lacks a machine', asyn
     { bytes: 0, message: /Switch on 3 of pc-1, pc-2, pc-4 and pc-5\.|Switch on pc-\d, pc-\d and/ },
     'with no leader',
   );
+});
+
+t.test('a file of more than 1 TiB is judged whole, in short steps', async (t) => {
+  const sim = await SimCluster.start(1, '2+0', { storageOnly: 1 });
+  const [member, storage] = sim.machines;
+  await sim.write('/far', KIB);
+  await switchOff(sim, [storage]);
+  await sim.write('/huge', KIB);
+  // The file's one extent is repeated, and the last copy points to the other file's pack.
+  const count = 140_000;
+  const { contents } = member.node.context.catalog;
+  const { sql } = contents as unknown as { sql: Sql };
+  const [far, huge] = sql.column<number>('SELECT content FROM versions ORDER BY number');
+  sql.run(
+    `WITH RECURSIVE copies (at) AS (SELECT 1 UNION ALL SELECT at + 1 FROM copies WHERE at < ${count})
+     INSERT INTO extents SELECT ${huge}, at * bytes, bytes, pack, offset, key, first_chunk, lead, trail, is_part
+     FROM copies CROSS JOIN extents ON content = iif(at < ${count}, ${huge}, ${far}) AND position = 0`,
+  );
+  sql.run('UPDATE versions SET size = ? WHERE content = ?', (count + 1) * KIB, huge);
+  sql.run("UPDATE entries SET size = ? WHERE name = 'huge'", (count + 1) * KIB);
+
+  const { holders } = contents;
+  const { clock } = member.node.context;
+  let [steps, mostSteps] = [0, 0];
+  contents.holders = (...all) => {
+    mostSteps = Math.max(mostSteps, ++steps);
+    clock.soon(() => (steps = 0));
+    return holders.apply(contents, all);
+  };
+  t.match(await sim.do(stream(sim.store, '/huge')), { bytes: 0, message: /Switch on pc-2\.$/ });
+  t.equal(mostSteps, 1, 'the leader does other work between the steps');
 });
 
 t.test('wake on read', async (t) => {

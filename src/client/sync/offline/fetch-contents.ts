@@ -3,7 +3,13 @@ import { createHasher } from '../../../base/hash.js';
 import { formatUuid } from '../../../base/ids.js';
 import { MIB } from '../../../base/limits.js';
 import { readIndex } from '../../write/chunk-index.js';
-import { cacheNameOf, cannotRead, rangeIn, type WantedContent } from '../../backend/content.js';
+import {
+  cacheNameOf,
+  cannotRead,
+  type DownloadOptions,
+  rangeIn,
+  type WantedContent,
+} from '../../backend/content.js';
 import type { Listed } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
 import type { Remote } from '../../remote.js';
@@ -15,7 +21,7 @@ import { Cache } from './cache.js';
 /** A smaller file is fetched whole, without a look at which of its chunks are cached. */
 const MIN_PATCHED_BYTES = 4 * MIB;
 
-export interface FetchParts {
+export interface FetchParts extends Pick<DownloadOptions, 'onWaking'> {
   remote: Remote;
   cache: Cache;
   tracker: TransferTracker;
@@ -24,7 +30,7 @@ export interface FetchParts {
 
 /** Fetches the contents of files into the cache. A file that cannot be read is reported to the tracker. */
 export async function fetchContents(files: Listed[], parts: FetchParts): Promise<void> {
-  const { remote, cache, tracker, signal } = parts;
+  const { remote, cache, tracker, signal, onWaking } = parts;
   const lacking = new Map<string, Listed>();
   for (const file of files)
     if (file.entry.version && !cache.hasContentOf(file.entry))
@@ -34,7 +40,7 @@ export async function fetchContents(files: Listed[], parts: FetchParts): Promise
     if (!(await patch(file, parts))) whole.push({ ...rangeIn(file), file });
   const batch = new WriteBatch(cache.database);
   let writer: BlobWriter | undefined;
-  for await (const piece of remote.read(whole, { signal, borrows: true })) {
+  for await (const piece of remote.read(whole, { signal, borrows: true, onWaking })) {
     const { path, entry } = piece.wanted.file;
     writer ??= new BlobWriter(cache.blobs, batch);
     if ('error' in piece) {

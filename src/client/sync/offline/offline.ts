@@ -121,7 +121,7 @@ export class Offline {
       tracker.expect(entry.size);
       local.journal.database.checkSpace(0);
       local.journal.setPinned(path, true);
-      await refresh(remote, local, path, { tracker, signal });
+      await refresh(remote, local, path, { tracker, signal, onWaking: remote.session.warn });
       return {
         ...tracker.finish(),
         ...(entry.holds ?? { files: 1 }),

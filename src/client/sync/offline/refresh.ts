@@ -26,7 +26,7 @@ const ROUND_ENTRIES = 10_000;
 /** A tree that the user has just made is listed whole if it has no more entries than this. */
 const SMALL_TREE_ENTRIES = 2000;
 
-export interface RefreshOptions {
+export interface RefreshOptions extends Pick<FetchParts, 'onWaking'> {
   /** Counts what is fetched for pins, and what cannot be. */
   tracker: TransferTracker;
   signal: AbortSignal;
