@@ -143,7 +143,8 @@ t.test('a file of more than 1 TiB is judged whole, in short steps', async (t) =>
 
   const { holders } = contents;
   const { clock } = member.node.context;
-  let [steps, mostSteps] = [0, 0];
+  let steps = 0;
+  let mostSteps = 0;
   contents.holders = (...all) => {
     mostSteps = Math.max(mostSteps, ++steps);
     clock.soon(() => (steps = 0));
