@@ -24,7 +24,7 @@ const PING_COUNT = 3;
 /** A new leader goes on pinging until it has led this long, since some nodes have yet to find it. */
 const SETTLING_MS = 10 * SECOND_MS;
 /** A replaced node stays enrolled for this long, in case that it is only switched off. */
-export const KEPT_MS = 14 * DAY_MS;
+const KEPT_MS = 14 * DAY_MS;
 const REVIEW_SECONDS = 60;
 /** While data is unreadable no node is removed, and the scan that finds this out is repeated only this often. */
 const RESCAN_MS = HOUR_MS;

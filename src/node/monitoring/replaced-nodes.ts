@@ -46,7 +46,7 @@ export function verdictWithReplaced(facts: StatusFacts): Verdict {
       `${describeUnreadable(facts)} without ${forFiles}`,
       others.length > 0 &&
         `Some may only need ${describeNeeded({ count: others.length, of: others })} to be switched on.`,
-      'If such a disk or a copy of its data folder is left, start a node on it. Otherwise store the files that stay unreadable again, or remove them.',
+      'If such a disk or a copy of its data folder is left, start a node on it. Otherwise store the files that stay unreadable again or remove them, and run "lanstore node remove --force NAME".',
       !writable && 'Nothing can be written either: see the warnings.',
     );
   }

@@ -30,8 +30,13 @@ import type { ShardGc } from './shard-gc.js';
 
 /** The shortest interval between routine reports. */
 const IDLE_SECONDS = 10;
-/** How long a node waits for the leader to let it go. logind delays a suspend by 5 s at most, unless told otherwise. */
+/** How long a node waits for the leader to let it sleep. logind delays a suspend by 5 s at most, unless told otherwise. */
 export const LEAVING_MS = 3000;
+/**
+ * The same before a shutdown. The leader changes one voter at a time, so when a room with all the seats shuts down,
+ * passing on a majority takes nearly 3 s on idle machines.
+ */
+const STOPPING_MS = 10_000;
 const POLL_MS = 50;
 /** A hand-over leaves the cluster without a leader for less than this. After longer, a stopping node gives up. */
 const LEADERLESS_MS = 1000;
@@ -137,13 +142,13 @@ export class Reporter implements Worker {
   /** Hands over before the node stops. */
   leave(): Promise<void> {
     this.#isStopping = true;
-    return this.#handOver();
+    return this.#handOver(STOPPING_MS);
   }
 
   /** Hands over before the PC suspends. The node counts as off until `resume`. */
   prepareForSleep(): Promise<void> {
     this.#isSleeping = true;
-    return this.#handOver();
+    return this.#handOver(LEAVING_MS);
   }
 
   /** Takes the goodbye of `prepareForSleep` back, even if that has not finished. A node that is stopping stays away. */
@@ -154,10 +159,10 @@ export class Reporter implements Worker {
   }
 
   /** Reports that this node is leaving, and waits briefly for its roles as leader and voter to pass to other nodes. */
-  async #handOver(): Promise<void> {
+  async #handOver(limitMs: number): Promise<void> {
     const { clock, leader, signal } = this.parts;
     const startMs = clock.nowMs();
-    for (let ledAtMs = -Infinity; clock.nowMs() - startMs < LEAVING_MS;) {
+    for (let ledAtMs = -Infinity; clock.nowMs() - startMs < limitMs;) {
       if (!this.isLeaving || signal.aborted) return;
       if (leader() !== undefined) ledAtMs = clock.nowMs();
       if (this.#mayLeave || clock.nowMs() - ledAtMs > LEADERLESS_MS) return;

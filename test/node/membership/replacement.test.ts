@@ -1,9 +1,12 @@
 /** A wiped PC that joins again, and PCs that are mistaken for one. */
 import t from 'tap';
-import { KIB } from '../../../src/base/limits.js';
+import { KIB, MAX_NODES } from '../../../src/base/limits.js';
 import { DAY_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { levelOf } from '../../../src/catalog/commands/command-table.js';
 import { formerNodesOf } from '../../../src/node/membership/recognition.js';
+import { submit } from '../../../src/node/writes/acknowledgement.js';
+import { inviteDigest } from '../../../src/security/credentials.js';
+import { parseInvite } from '../../../src/security/invite.js';
 import { SimCluster } from '../../sim/cluster.js';
 import { collect } from '../../sim/levels.js';
 import type { SimMachine } from '../../sim/machine.js';
@@ -237,6 +240,28 @@ t.test('a room of PCs with one host name is re-imaged at once', async (t) => {
   await sim.untilStatus(({ health, nodes }) => health === 'healthy' && nodes.length === 8, 40_000);
   t.ok(await sim.holds('/f', content));
   t.same(sim.errors, []);
+});
+
+t.test('a cluster with the most nodes makes room by removing a replaced one', async (t) => {
+  const sim = await SimCluster.start(4, '1+1');
+  const [first, second] = sim.followers;
+  wipe(first);
+  await sim.do(joinAs(sim, first));
+  await sim.untilStatus(({ nodes }) => nodes.length === 4);
+  const { context } = sim.leader.node;
+  const { secret } = parseInvite(
+    await sim.do(sim.store.inviteNode({ uses: MAX_NODES, storageOnly: true })),
+  );
+  const enrolments = Array.from({ length: MAX_NODES - 5 }, (_, at) => {
+    const node = { key: sim.random.bytes(32), signingKey: sim.random.bytes(32), name: `off-${at}` };
+    return submit(context, { kind: 'enrolNode', digest: inviteDigest(secret), node }, 'quorum');
+  });
+  await sim.do(Promise.all(enrolments));
+
+  wipe(second);
+  const fresh = await sim.do(joinAs(sim, second));
+  t.equal(recordOf(sim, fresh).name, second.name);
+  t.equal(recordOf(sim, first).standing, 'removed');
 });
 
 t.test('at protocol level 1 a PC that joins again gets a number', async (t) => {

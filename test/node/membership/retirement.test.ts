@@ -25,6 +25,8 @@ t.test('the answer about writes is what a clean shutdown then does', async (t) =
     const voters = [sim.leader, ...sim.followers.filter(({ isVoter }) => isVoter)];
     const learners = sim.machines.filter(({ isVoter }) => !isVoter);
     const stopping = [...voters.slice(0, voterCount), ...learners.slice(0, learnerCount)];
+    // With slow disks, passing on many seats takes several seconds.
+    for (const machine of sim.machines) machine.syncMs = 150;
     const report = await sim.do(sim.store.canStop(namesOf(stopping)));
     await sim.do(Promise.all(stopping.map((machine) => machine.shutDown())));
     const writes = await succeeds(sim, sim.store.writeFile('/f', Buffer.alloc(KIB, 1)));
