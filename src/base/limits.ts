@@ -1,6 +1,5 @@
 /** Limits that clients and nodes share. docs/limits.md lists those that a user can meet. */
 
-/** Limits that clients and nodes share. docs/limits.md lists them with the local ones. */
 export const KIB = 1024;
 export const MIB = 1024 * KIB;
 
@@ -13,6 +12,7 @@ export const MAX_NAME_BYTES = 255;
 export const MAX_PATH_BYTES = 4096;
 /** The longest name of a node, zone, user, role or token. */
 export const MAX_LABEL_BYTES = 64;
+export const MAX_SETTING_BYTES = 256;
 /**
  * The most file operations in one log entry, so that applying it never stalls a node for long. Larger uploads take
  * several.
@@ -22,6 +22,8 @@ export const MAX_OPERATIONS = 2000;
 export const MAX_EXTENTS = 4096;
 /** The most items of each kind that one log entry of garbage collection drops. */
 export const MAX_COLLECTED = 2000;
+/** The most packs that one log entry assigns to placement groups. */
+export const MAX_ASSIGNED_PACKS = 2000;
 /** The most extents that compaction or salvage moves into one new pack. */
 export const MAX_RELOCATIONS = 20_000;
 /** The most versions that leases keep from garbage collection: for one download, and for all together. */

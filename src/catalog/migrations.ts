@@ -55,6 +55,22 @@ const TO_FORMAT_2 = `
     former_name TEXT NOT NULL,
     former_standing TEXT NOT NULL
   ) STRICT;
+
+  -- A pack's assignment: its placement group, and the policy of its files. The group is NULL until it has one.
+  ALTER TABLE packs ADD COLUMN placement_group INTEGER;
+  ALTER TABLE packs ADD COLUMN available TEXT NOT NULL DEFAULT 'open-hours';
+  ALTER TABLE packs ADD COLUMN margin INTEGER NOT NULL DEFAULT 0;
+  CREATE INDEX unassigned_packs ON packs (number) WHERE placement_group IS NULL;
+  CREATE TABLE policies (entry INTEGER PRIMARY KEY, available TEXT NOT NULL, margin INTEGER NOT NULL) STRICT;
+  CREATE TABLE policy_changes (entry INTEGER PRIMARY KEY, slot INTEGER NOT NULL) STRICT;
+  CREATE TRIGGER purge_policies AFTER DELETE ON entries WHEN old.type = 'directory' BEGIN
+    DELETE FROM policies WHERE entry = old.number;
+    DELETE FROM policy_changes WHERE entry = old.number;
+  END;
+  ALTER TABLE cluster ADD COLUMN reviewed_slot INTEGER NOT NULL DEFAULT 0;
+  -- The ids of the nodes that were up and down in an hour, and the plan drawn from them, all as JSON.
+  CREATE TABLE hours (hour INTEGER PRIMARY KEY, up TEXT NOT NULL, down TEXT NOT NULL) STRICT;
+  ALTER TABLE cluster ADD COLUMN lab_plan TEXT;
 `;
 
 export const CATALOG_SCHEMA: DatabaseSchema = {

@@ -2,10 +2,10 @@
  * The catalog's tables, each behind the class that owns its SQL. Anything may read them. Only a command that is being
  * applied may change them, or a recovery that begins a new history: any other change would make the members differ.
  */
-import type { CodePolicy } from '../base/values/setting-values.js';
 import type { Sql } from '../persist/sqlite/sql.js';
 import { Events } from './cluster/events.js';
 import { Keyring } from './cluster/keyring.js';
+import { Lab } from './cluster/lab.js';
 import { Lineage } from './cluster/lineage.js';
 import { Nodes } from './cluster/nodes.js';
 import { ProtocolLevel } from './cluster/protocol-level.js';
@@ -16,6 +16,7 @@ import { Repairs } from './data/repairs.js';
 import { Transactions } from './data/transactions.js';
 import { History } from './tree/history.js';
 import { Locks } from './tree/locks.js';
+import { Policies } from './tree/policies.js';
 import { Portals } from './tree/portals.js';
 import { Properties } from './tree/properties.js';
 import { Trash } from './tree/trash.js';
@@ -39,6 +40,8 @@ export class CatalogTables {
   readonly history: History;
   readonly removals: Removals;
   readonly trash: Trash;
+  readonly policies: Policies;
+  readonly lab: Lab;
   readonly portals: Portals;
   readonly properties: Properties;
   readonly locks: Locks;
@@ -56,7 +59,7 @@ export class CatalogTables {
     this.settings = new Settings(sql);
     this.nodes = new Nodes(sql);
     this.protocolLevel = new ProtocolLevel(sql, this.nodes, migrateTo);
-    this.packs = new Packs(sql);
+    this.packs = new Packs(sql, this.protocolLevel);
     this.transactions = new Transactions(sql, this.packs);
     this.contents = new Contents(sql, this.packs);
     this.history = new History(sql, this.contents);
@@ -64,6 +67,8 @@ export class CatalogTables {
     this.trash = new Trash(sql, this.history, this.removals);
     this.repairs = new Repairs(sql, this.packs, this.transactions, this.contents);
     this.tree = new Tree(sql);
+    this.policies = new Policies(sql, this.tree, this.protocolLevel);
+    this.lab = new Lab(sql, this.protocolLevel);
     this.portals = new Portals(sql, this.tree);
     this.properties = new Properties(sql);
     this.locks = new Locks(sql);
@@ -82,7 +87,8 @@ export class CatalogTables {
     return this.keyring.edition() !== undefined;
   }
 
-  codePolicy(): CodePolicy {
-    return this.settings.codePolicy(this.nodes.active().length);
+  /** The failures that a write must survive to be acknowledged, unless a folder's policy says otherwise. */
+  get margin(): number {
+    return this.settings.margin(this.nodes.active().length);
   }
 }

@@ -2,6 +2,7 @@
 import * as c from '../base/codec.js';
 import { accessCalls } from './calls/access-calls.js';
 import { adminCalls } from './calls/admin-calls.js';
+import { availabilityCalls } from './calls/availability-calls.js';
 import { lockCalls } from './calls/lock-calls.js';
 import { lookupCalls } from './calls/lookup-calls.js';
 import { membershipCalls } from './calls/membership-calls.js';
@@ -17,6 +18,7 @@ export const CONSENSUS_METHOD = 0;
 export const calls = {
   ...membershipCalls,
   ...adminCalls,
+  ...availabilityCalls,
   ...lookupCalls,
   ...uploadCalls,
   ...shardCalls,

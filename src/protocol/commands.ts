@@ -6,6 +6,7 @@ import * as c from '../base/codec.js';
 import {
   MAX_ADOPTED_ENTRIES,
   MAX_ADOPTED_EXTENTS,
+  MAX_ASSIGNED_PACKS,
   MAX_COLLECTED,
   MAX_COMMITTED_PACKS,
   MAX_EVENTS_PER_ENTRY,
@@ -18,6 +19,7 @@ import {
 import { protocolLevel, protocolRange } from '../base/protocol-range.js';
 import { networkCards } from '../base/system/network-card.js';
 import { accessChange, newDevice, refusals, authorization } from './access-records.js';
+import { assignment, labPlan, storagePolicy } from './availability.js';
 import { forkedEntry, undoneChange } from './fork-records.js';
 import { eventCodec } from './monitoring.js';
 import { journal, operations } from './operations.js';
@@ -30,6 +32,7 @@ import {
   newNode,
   pack,
   packId,
+  path,
   relocations,
   requestId,
   run,
@@ -46,6 +49,8 @@ const packCommit = c.struct({
   shardBytes: c.uint,
   /** A pack with the same bytes, whose extents this one takes over. */
   replaces: c.optional(packId),
+  /** From protocol level 2. Without it, a replacement keeps the assignment of the pack that it replaces. */
+  assignment: c.optional(assignment),
 });
 export type PackCommit = c.Infer<typeof packCommit>;
 
@@ -112,7 +117,7 @@ export const commandCodec = c.union({
       transaction: transactionId,
       moves: c.list(shardMove, MAX_REPAIRED_SHARDS),
       recoded: c.list(packCommit, MAX_REPAIRED_PACKS),
-      compacted: c.optional(c.struct(compaction)),
+      compacted: c.optional(c.struct({ ...compaction, assignment: c.optional(assignment) })),
     },
   ],
   readmitNodes: [18, { nodes: knownNodes }],
@@ -149,6 +154,18 @@ export const commandCodec = c.union({
       packs: c.list(packCommit, MAX_ADOPTED_EXTENTS),
     },
   ],
+  /** Without `policy`, the folder inherits again. */
+  setPolicy: [52, { path, policy: c.optional(storagePolicy) }],
+  /** With `reviewedSlot`, all packs now follow the tree and the policies as they were in that slot. */
+  assignPacks: [
+    53,
+    {
+      packs: c.list(c.struct({ pack: packId, assignment }), MAX_ASSIGNED_PACKS),
+      reviewedSlot: c.optional(c.uint),
+    },
+  ],
+  noteHour: [54, { hour: c.uint, on: c.list(c.uint, MAX_NODES), off: c.list(c.uint, MAX_NODES) }],
+  setLabPlan: [55, { plan: labPlan }],
   /** Follows the last `adoptEntries`. `edition` is that history's last edition of the trust list. */
   endFork: [51, { edition: c.uint, undone: c.list(undoneChange, MAX_UNDONE_CHANGES) }],
   /** Like `enrolNode`. The new node replaces the first of the `silent` nodes that nothing has replaced meanwhile. */

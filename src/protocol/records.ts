@@ -14,6 +14,7 @@ import {
   MAX_PROPERTY_BYTES,
   MAX_RELOCATIONS,
   MAX_REPORTED_SHARDS,
+  MAX_SETTING_BYTES,
   MAX_SHARDS,
 } from '../base/limits.js';
 import { protocolRange } from '../base/protocol-range.js';
@@ -28,7 +29,7 @@ export const transactionId = c.fixed(TRANSACTION_ID_BYTES);
 export const packId = c.fixed(PACK_ID_BYTES);
 export const path = c.text(MAX_PATH_BYTES);
 export const label = c.text(MAX_LABEL_BYTES);
-export const settingValue = c.text(256);
+export const settingValue = c.text(MAX_SETTING_BYTES);
 export const packBytes = c.checked(c.uintUpTo(MAX_PACK_BYTES), 'pack size', (bytes) => bytes > 0);
 export const packOffset = c.uintUpTo(MAX_PACK_BYTES);
 export const shardIndex = c.uintUpTo(MAX_SHARDS - 1);

@@ -23,6 +23,14 @@ export interface Needed {
   of: string[];
 }
 
+/** Present files, and how many of them cannot be read whole. */
+export interface FileCounts {
+  total: number;
+  unreadable: number;
+  /** There are too many files to count, so `unreadable` is worked out from an even sample of them. */
+  isEstimate?: boolean | undefined;
+}
+
 /** A write needs `count` machines of one kind to be up. */
 export interface WriteNeed {
   /** Machines that take shards, that keep the catalog, that vote, or that take shards and have room. */
@@ -109,6 +117,8 @@ export interface NodeStatus {
   disk?: DiskFault | undefined;
   /** The node that this one's PC has joined again as. A replaced node is listed only while something needs it. */
   replacedBy?: string | undefined;
+  /** The machine stays on: it runs with `--always-on`, or the cluster has seen it do so. */
+  alwaysOn?: 'marked' | 'learnt' | undefined;
 }
 
 export function isVoting({ role }: NodeStatus): boolean {
@@ -129,6 +139,16 @@ export interface RepairStatus {
   bytesPerSecond: number;
   /** Unknown until some work has been done. */
   secondsLeft?: number | undefined;
+}
+
+export interface AlwaysStatus {
+  /** Whether all of them take writes now, and how many failures such a write would survive. */
+  writable: boolean;
+  writeMargin: number;
+  /** Further failures that all their data survives now. -1 if some of it cannot be read. */
+  tolerates: number;
+  /** The bytes that cannot be read from the always-on machines alone yet. */
+  bytesLeft: number;
 }
 
 export interface ClusterStatus {
@@ -168,8 +188,11 @@ export interface ClusterStatus {
   repair: RepairStatus;
   /** Files in the packs that have lost the most, worst first. -1 stands for unreadable. */
   filesAtRisk: { path: string; tolerates: number }[];
-  /** The setting, and the code that a write gets now. k is 0 while there are too few nodes. */
-  code: { setting: string; k: number; m: number };
+  /**
+   * The setting, and the code that a write gets now. k is 0 while there are too few nodes. `margin` is the part of m that
+   * a write must have. Nodes of release 0.1 leave it out, since there it is all of m.
+   */
+  code: { setting: string; k: number; m: number; margin?: number | undefined };
   /** The agreed level, and the nodes that keep it below the newest that others speak. */
   protocol: { level: number; waitsFor: string[] };
   nodes: NodeStatus[];
@@ -191,6 +214,10 @@ export interface ClusterStatus {
   filesAtRiskCapped?: boolean | undefined;
   /** The bad shards of `lostOldPacks` on nodes that are up. `shards` leaves them out. */
   lostOldShards?: number | undefined;
+  /** The present files of all users. */
+  files?: FileCounts | undefined;
+  /** The state of the folders with the policy `always`, if there are any. */
+  always?: AlwaysStatus | undefined;
 }
 
 /** What a change would bring about, worked out before it is made. */
@@ -216,7 +243,12 @@ export const previewCodec: c.Codec<Preview> = c.struct({
 });
 
 const name = c.text(256);
-const needed = c.optional(c.struct({ count: c.uint, of: c.list(name, MAX_NODES) }));
+export const neededCodec = c.optional(c.struct({ count: c.uint, of: c.list(name, MAX_NODES) }));
+export const fileCountsCodec: c.Codec<FileCounts> = c.struct({
+  total: c.uint,
+  unreadable: c.uint,
+  isEstimate: c.optional(c.bool),
+});
 const writeNeed = c.struct({
   kind: c.oneOf('shards', 'catalog', 'votes', 'room'),
   count: c.uint,
@@ -284,7 +316,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
     secondsLeft: c.optional(c.uint),
   }),
   filesAtRisk: c.list(c.struct({ path: c.text(32_768), tolerates: c.int }), 1000),
-  code: c.struct({ setting: settingValue, k: c.uint, m: c.uint }),
+  code: c.struct({ setting: settingValue, k: c.uint, m: c.uint, margin: c.optional(c.uint) }),
   nodes: c.list(
     c.struct({
       name,
@@ -312,6 +344,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       full: c.optional(c.bool),
       disk: c.optional(diskFaultCodec),
       replacedBy: c.optional(name),
+      alwaysOn: c.optional(c.oneOf('marked', 'learnt')),
     }),
     MAX_NODES,
   ),
@@ -326,7 +359,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   unreadableFiles: c.uint,
   unreadableFilesCapped: c.bool,
   recounting: c.bool,
-  needed: c.struct({ quorum: needed, files: needed, writes: needed }),
+  needed: c.struct({ quorum: neededCodec, files: neededCodec, writes: neededCodec }),
   protocol: c.struct({ level: c.uint, waitsFor: c.list(name, MAX_NODES) }),
   writeNeeds: c.optional(c.list(writeNeed, 16)),
   lostOldPacks: c.optional(c.uint),
@@ -336,4 +369,8 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   disputedCatalogs: c.optional(c.list(name, MAX_NODES)),
   filesAtRiskCapped: c.optional(c.bool),
   lostOldShards: c.optional(c.uint),
+  files: c.optional(fileCountsCodec),
+  always: c.optional(
+    c.struct({ writable: c.bool, writeMargin: c.uint, tolerates: c.int, bytesLeft: c.uint }),
+  ),
 });

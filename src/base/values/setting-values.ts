@@ -4,7 +4,14 @@
  */
 import { canCompute, CODECS, isCodecName } from '../codes.js';
 import { LanStoreError, messageOf } from '../errors.js';
-import { MAX_SHARDS } from '../limits.js';
+import { MAX_SETTING_BYTES, MAX_SHARDS } from '../limits.js';
+import {
+  formatTarget,
+  formatWeekHours,
+  parseOverhead,
+  parseTarget,
+  parseWeekHours,
+} from './availability-values.js';
 import { parseTimeZone } from './time-zone.js';
 import { readWholeNumber, invalidValue, tidy, type Warn } from './user-input.js';
 import {
@@ -183,7 +190,19 @@ function checkSwitch(text: string): string {
   throw invalidValue(text, 'is neither on nor off.');
 }
 
+function checkWeekHours(text: string, warn?: Warn): string {
+  const week = parseWeekHours(text, warn);
+  const stored = week === 'auto' ? week : formatWeekHours(week);
+  if (stored.length <= MAX_SETTING_BYTES) return stored;
+  throw invalidValue(text, 'has too many different spans. Join some of them.');
+}
+
 export const SETTINGS = {
+  'availability.hours': { defaultValue: 'auto', check: checkWeekHours },
+  'availability.target': {
+    defaultValue: '99.9%',
+    check: (text: string) => formatTarget(parseTarget(text)),
+  },
   code: { defaultValue: 'auto', check: checkCode },
   codec: { defaultValue: 'auto', check: checkCodec },
   dedup: {
@@ -191,6 +210,7 @@ export const SETTINGS = {
     check: oneOf(['all', 'own'], 'dedup is all, or own for no sharing between users.'),
   },
   'gc.grace': { defaultValue: '1h', check: checkDuration },
+  'overhead.max': { defaultValue: '2', check: (text: string) => String(parseOverhead(text)) },
   'quota.default': { defaultValue: 'none', check: checkDefaultQuota },
   'repair.after': {
     defaultValue: '7d',

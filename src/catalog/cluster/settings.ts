@@ -5,7 +5,6 @@
 import { canCompute, CODECS, type CodecName } from '../../base/codes.js';
 import { LanStoreError } from '../../base/errors.js';
 import {
-  type CodePolicy,
   parseCode,
   parseKeep,
   parseMaxVersions,
@@ -16,13 +15,14 @@ import {
 import { parseSize } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 
-/** The most data shards that the code `auto` gives a pack. */
-const AUTO_MAX_K = 10;
-
 /** Judges by the widest code that the setting allows, so that packs do not change codec as nodes come and go. */
 function fitsRonomon(typed: string): boolean {
   const code = parseCode(typed);
   return code === 'auto' || canCompute('ronomon', code.maxK, code.m);
+}
+
+export function autoMargin(activeNodes: number): number {
+  return [2, 5, 10].filter((from) => activeNodes >= from).length;
 }
 
 export class Settings {
@@ -54,9 +54,12 @@ export class Settings {
   durationMs(
     key: Exclude<
       SettingKey,
+      | 'availability.hours'
+      | 'availability.target'
       | 'code'
       | 'codec'
       | 'dedup'
+      | 'overhead.max'
       | 'quota.default'
       | 'repair.rate'
       | 'timezone'
@@ -68,18 +71,19 @@ export class Settings {
     return parseKeep(this.get(key));
   }
 
-  codePolicy(enrolledNodes: number, setting = this.get('code')): CodePolicy {
+  /** The failures that a write must survive to be acknowledged. A pack under `auto` may have further parity. */
+  margin(activeNodes: number, setting = this.get('code')): number {
     const code = parseCode(setting);
-    if (code !== 'auto') return code;
-    return { maxK: AUTO_MAX_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
+    return code === 'auto' ? autoMargin(activeNodes) : code.m;
   }
 
   /**
-   * The codec for new packs. Two concurrent changes can get past `checkAgainstOthers`, and then the setting `code`
-   * wins.
+   * The codec for a new pack. The code wins over the setting `codec`, since a folder's policy may ask for more parity
+   * than ronomon has, and two concurrent changes can get past `checkAgainstOthers`.
    */
-  get codec(): CodecName {
-    return this.get('codec') !== 'cauchy' && fitsRonomon(this.get('code')) ? 'ronomon' : 'cauchy';
+  codecFor({ k, m }: { k: number; m: number }): CodecName {
+    const mayBeRonomon = this.get('codec') !== 'cauchy' && fitsRonomon(this.get('code'));
+    return mayBeRonomon && canCompute('ronomon', k, m) ? 'ronomon' : 'cauchy';
   }
 
   /** Throws if a value that `checkSetting` has passed contradicts another setting. */

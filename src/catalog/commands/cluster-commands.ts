@@ -11,10 +11,13 @@ import { enrolAdmin } from './user-commands.js';
  * apply.
  */
 const SETTING_LEVELS: Record<SettingKey, number> = {
+  'availability.hours': 2,
+  'availability.target': 2,
   code: 1,
   codec: 1,
   dedup: 1,
   'gc.grace': 1,
+  'overhead.max': 2,
   'quota.default': 1,
   'repair.after': 1,
   'repair.rate': 1,

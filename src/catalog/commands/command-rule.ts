@@ -55,7 +55,7 @@ export class Execution {
   constructor(
     private readonly catalog: CatalogTables,
     readonly sql: Sql,
-    private readonly slot: number,
+    readonly slot: number,
     private readonly proposal: Proposal,
     readonly actor: Actor,
   ) {

@@ -8,6 +8,7 @@ import type { Command, Proposal } from '../../protocol/commands.js';
 import { checkAdmin } from '../../security/access.js';
 import { isRefusal, type Outcome, toFailure } from '../outcome.js';
 import type { CatalogTables } from '../tables.js';
+import { availabilityCommands } from './availability-commands.js';
 import { clusterCommands } from './cluster-commands.js';
 import { CLUSTER, type CommandRule, type CommandTable, Execution } from './command-rule.js';
 import { fileCommands } from './file-commands.js';
@@ -21,6 +22,7 @@ const COMMANDS: CommandTable = {
   ...userCommands,
   ...fileCommands,
   ...maintenanceCommands,
+  ...availabilityCommands,
   ...forkCommands,
 };
 

@@ -3,7 +3,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
 import { formatSize } from '../../base/values/units.js';
-import type { CommandOf } from '../../protocol/commands.js';
+import type { CommandOf, PackCommit } from '../../protocol/commands.js';
 import type { LockChange } from '../../protocol/records.js';
 import type { CatalogTables } from '../tables.js';
 import type { CommandTable, Execution } from './command-rule.js';
@@ -16,7 +16,7 @@ export const fileCommands = {
   openTransaction: {
     level: 1,
     apply: ({ transaction }, catalog, { actor, timeMs }) =>
-      catalog.transactions.open(transaction, actor.id, timeMs, catalog.codePolicy().m),
+      catalog.transactions.open(transaction, actor.id, timeMs, catalog.margin),
   },
   commitPacks: { level: 1, needsLocalTime: true, apply: commitPacks },
   publish: {
@@ -48,21 +48,25 @@ export function maxUploadBytes(quotaBytes: number): number {
   return Math.min(Number.MAX_SAFE_INTEGER, Math.ceil(1.02 * quotaBytes) + 32 * MIB);
 }
 
+/** Only a pack for a folder with the policy `always` may have less than the cluster's margin. */
+function minMarginOf({ assignment }: PackCommit, margin: number, catalog: CatalogTables): number {
+  if (assignment?.policy.available !== 'always') return margin;
+  return Math.min(margin, ...catalog.policies.always().map((policy) => policy.margin));
+}
+
 function commitPacks(
   { transaction, packs }: CommandOf<'commitPacks'>,
   catalog: CatalogTables,
   { actor: { id: user, quotaBytes }, accessCheck, timeMs }: Execution,
 ): void {
   // The cluster may have grown, and so ask for more parity, since the packs were coded.
-  const minM = Math.min(
-    catalog.transactions.touch(transaction, user, timeMs).m,
-    catalog.codePolicy().m,
-  );
+  const margin = Math.min(catalog.transactions.touch(transaction, user, timeMs).m, catalog.margin);
   let newBytes = 0;
   for (const commit of packs) {
     const { pack, replaces = pack.id } = commit;
     if (![pack.id, replaces].every((id) => transactionOf(id).equals(transaction)))
       throw new LanStoreError('denied', 'The pack is of another upload.');
+    const minM = pack.code.m < margin ? minMarginOf(commit, margin, catalog) : margin;
     if (pack.code.m < minM)
       throw new LanStoreError(
         'denied',

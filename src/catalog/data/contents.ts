@@ -50,6 +50,7 @@ const EXTENT =
   'position, bytes, pack, offset, key, first_chunk AS firstChunk, lead, trail, is_part AS isPart';
 /** How many contents with one proof are considered for deduplication. */
 const MAX_DUPLICATES = 8;
+const PAGE_EXTENTS = 500;
 
 /** The part of an extent between two positions of its file. */
 export function sliceOf(extent: ExtentRow, start: number, end: number): ExtentRow {
@@ -171,6 +172,50 @@ export class Contents {
       else ranges.push({ start, end });
     }
     return rows.length > limit ? undefined : { ranges, extents: rows.length };
+  }
+
+  /**
+   * The packs that a content lies in, in the order of its bytes, up to `end`. One may come more than once. They are read
+   * a page at a time, so the caller may pause between them.
+   */
+  *packsOf(content: number, end = Number.MAX_SAFE_INTEGER): Generator<number> {
+    for (let after = -1; ;) {
+      const page = this.sql.all<{ position: number; pack: number }>(
+        `SELECT position, pack FROM extents WHERE content = ? AND position > ? AND position < ?
+         ORDER BY position LIMIT ${PAGE_EXTENTS}`,
+        content,
+        after,
+        end,
+      );
+      yield* new Set(page.map(({ pack }) => pack));
+      const last = page[PAGE_EXTENTS - 1];
+      if (!last) return;
+      after = last.position;
+    }
+  }
+
+  /**
+   * The contents at the start and at the end of a pack, the larger first. Files are packed end to end, so these are the
+   * ones that go on in other packs.
+   */
+  atEndsOf(pack: number): { number: number; end: number }[] {
+    return this.sql.all(
+      `SELECT number, "end" FROM contents WHERE number IN (
+         (SELECT content FROM extents WHERE pack = ? ORDER BY offset LIMIT 1),
+         (SELECT content FROM extents WHERE pack = ? ORDER BY offset DESC LIMIT 1))
+       ORDER BY "end" DESC`,
+      pack,
+      pack,
+    );
+  }
+
+  /** Whether some content lies both in this pack and in another. */
+  continuesElsewhere(pack: number): boolean {
+    return this.sql.has(
+      `SELECT 1 FROM extents WHERE content IN (SELECT content FROM extents WHERE pack = ?) AND +pack != ? LIMIT 1`,
+      pack,
+      pack,
+    );
   }
 
   entriesUsing(pack: number): number[] {

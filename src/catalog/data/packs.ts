@@ -8,9 +8,11 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { packIdFor, TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { Assignment, StoragePolicy } from '../../protocol/availability.js';
 import type { CommandOf, PackCommit, ShardMove } from '../../protocol/commands.js';
 import type { Pack } from '../../protocol/records.js';
 import type { ShardRecord } from '../../protocol/shard-records.js';
+import type { ProtocolLevel } from '../cluster/protocol-level.js';
 import { TINY_PACK_BYTES } from '../schema.js';
 
 interface PackRow {
@@ -36,7 +38,11 @@ export interface PackFacts extends Omit<PackRow, 'codec' | 'isThinned'> {
   /** The pack's upload is still going on, and refers to it by this id. */
   isOpen: boolean;
   shards: { node: number; isInvalid: boolean }[];
+  /** Undefined for a pack from before protocol level 2, until the leader has assigned it. */
+  assignment?: Assignment | undefined;
 }
+
+type AssignmentRow = StoragePolicy & { placementGroup: number | null };
 
 export class Packs {
   /** Rises with every change to a pack. */
@@ -44,7 +50,10 @@ export class Packs {
   /** Called for a shard that a node may no longer need. The change may yet be rolled back. */
   onReleased: ((node: number, shard: ShardId) => void) | undefined;
 
-  constructor(private readonly sql: Sql) {}
+  constructor(
+    private readonly sql: Sql,
+    private readonly level: ProtocolLevel,
+  ) {}
 
   row(id: Buffer): PackRow | undefined {
     return this.sql.get<PackRow>(`SELECT ${PACK_COLUMNS} FROM packs WHERE id = ?`, id);
@@ -61,16 +70,22 @@ export class Packs {
     return { id, bytes, code: { codec, k, m }, shards };
   }
 
-  commit({ pack: { id, bytes, code, shards }, shardBytes, replaces }: PackCommit): number {
+  commit({
+    pack: { id, bytes, code, shards },
+    shardBytes,
+    replaces,
+    ...commit
+  }: PackCommit): number {
     if (this.row(id)) throw new LanStoreError('exists', 'The pack is committed already.');
     const old = replaces && this.row(replaces);
     if (replaces && old?.bytes !== bytes)
       throw new LanStoreError('not-found', 'There is no such pack to replace.');
+    const assignment = commit.assignment ?? (old && this.assignmentOf(old.number));
     if (old) this.#drop(old);
     if (old) this.sql.run('INSERT OR REPLACE INTO former_packs VALUES (?, ?)', old.id, old.number);
     // A replacement keeps the number, by which extents refer to the pack.
     const number = this.sql.run(
-      'INSERT INTO packs VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
+      'INSERT INTO packs (number, id, bytes, codec, k, m, shard_bytes, is_thinned) VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
       old?.number ?? null,
       id,
       bytes,
@@ -84,7 +99,33 @@ export class Packs {
       this.sql.run('INSERT INTO shards VALUES (?, ?, ?, ?, 0)', number, index, node, root);
     });
     this.#count({ number, shardBytes }, 1);
+    if (assignment) this.assign(id, assignment);
     return number;
+  }
+
+  /** Does nothing if the pack has gone, or below protocol level 2. */
+  assign(id: Buffer, { group, policy }: Assignment): void {
+    if (this.level.current < 2) return;
+    this.sql.run(
+      'UPDATE packs SET placement_group = ?, available = ?, margin = ? WHERE id = ?',
+      group,
+      policy.available,
+      policy.margin,
+      id,
+    );
+    this.changeCount++;
+  }
+
+  assignmentOf(number: number): Assignment | undefined {
+    return this.#assignments(number, number).get(number);
+  }
+
+  /** Up to `limit` numbers of packs that have no assignment, above `after`. */
+  unassigned(after: number, limit: number): number[] {
+    if (this.level.current < 2) return [];
+    const sql =
+      'SELECT number FROM packs WHERE placement_group IS NULL AND number > ? ORDER BY number LIMIT ?';
+    return this.sql.column(sql, after, limit);
   }
 
   /** The pack that has taken the place of this one. */
@@ -192,7 +233,7 @@ export class Packs {
   /** Up to `limit` packs in order of their numbers, from `first` on. */
   facts(first: number, limit: number): PackFacts[] {
     const rows = this.sql.all<
-      Omit<PackFacts, 'isOpen' | 'shards'> & { isOpen: number; shards: string }
+      Omit<PackFacts, 'isOpen' | 'shards' | 'assignment'> & { isOpen: number; shards: string }
     >(
       `SELECT number, id, bytes, k, m, shard_bytes AS shardBytes,
          ${IS_OPEN} AS isOpen,
@@ -201,8 +242,10 @@ export class Packs {
       first,
       limit,
     );
+    const assignments = this.#assignments(first, rows.at(-1)?.number ?? first);
     return rows.map((row) => ({
       ...row,
+      assignment: assignments.get(row.number),
       isOpen: row.isOpen === 1,
       shards: (JSON.parse(row.shards) as number[]).map((both) => ({
         node: both >> 1,
@@ -283,6 +326,19 @@ export class Packs {
     );
     this.#count(row, 1);
     this.onReleased?.(from, { pack, index });
+  }
+
+  #assignments(first: number, last: number): Map<number, Assignment> {
+    const assignments = new Map<number, Assignment>();
+    if (this.level.current < 2) return assignments;
+    const rows = this.sql.all<AssignmentRow & { number: number }>(
+      'SELECT number, placement_group AS placementGroup, available, margin FROM packs WHERE number BETWEEN ? AND ?',
+      first,
+      last,
+    );
+    for (const { number, placementGroup: group, available, margin } of rows)
+      if (group !== null) assignments.set(number, { group, policy: { available, margin } });
+    return assignments;
   }
 
   #drop(row: PackRow): void {

@@ -38,6 +38,14 @@ export interface EntryRow {
   belowSlot: number;
 }
 
+/** `content` is that of a file's present version. */
+type ChildRow = Pick<
+  EntryRow,
+  'number' | 'id' | 'type' | 'size' | 'files' | 'slot' | 'movedSlot'
+> & {
+  content: number | null;
+};
+
 interface FullRow extends Pick<
   EntryRow,
   'id' | 'name' | 'type' | 'size' | 'files' | 'folders' | 'mtimeMs' | 'target' | 'slot' | 'portal'
@@ -49,6 +57,7 @@ interface FullRow extends Pick<
   executable: number;
 }
 
+const PAGE_CHILDREN = 500;
 const SELECT_ROW = `SELECT number, id, name, type, size, files, folders, mtime_ms AS mtimeMs, target, version, writer,
   slot, author, moved_slot AS movedSlot, mover, contested_slot AS contestedSlot, portal, below_slot AS belowSlot FROM entries`;
 const LAST_CHANGE = 'max(slot, moved_slot, below_slot)';
@@ -78,6 +87,28 @@ export class Tree {
       folder,
       limit,
     );
+  }
+
+  /**
+   * The entries of a folder that have changed since a slot, by name. They are read a page at a time, so the caller may
+   * pause between them.
+   */
+  *walkChildren(folder: number, sinceSlot: number): Generator<ChildRow> {
+    for (let after = ''; ;) {
+      const page = this.sql.all<ChildRow & { key: string }>(
+        `SELECT e.number, e.id, name_key AS key, type, e.size, files, slot, moved_slot AS movedSlot, content
+         FROM entries e LEFT JOIN versions v ON v.number = e.version
+         WHERE e.parent = ? AND name_key > ? AND removed_ms IS NULL AND ${LAST_CHANGE} > ?
+         ORDER BY name_key LIMIT ${PAGE_CHILDREN}`,
+        folder,
+        after,
+        sinceSlot,
+      );
+      yield* page;
+      const last = page[PAGE_CHILDREN - 1];
+      if (!last) return;
+      after = last.key;
+    }
   }
 
   childCount(folder: number): number {

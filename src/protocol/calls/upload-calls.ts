@@ -1,6 +1,7 @@
 /** The calls of a write, in the order in which a client makes them. */
 import * as c from '../../base/codec.js';
 import { MAX_COMMITTED_PACKS, MAX_NODES, MAX_OPERATIONS, MAX_SHARDS } from '../../base/limits.js';
+import { assignment, groupNumber, storagePolicy } from '../availability.js';
 import { journal, notes, operations } from '../operations.js';
 import * as r from '../records.js';
 import { call, change, errorCode, holders, nodeIds, PAGE_ITEMS, readablePacks } from './declare.js';
@@ -10,6 +11,8 @@ const storedPack = c.struct({
   pack: r.pack,
   receipts: c.list(c.bytes, MAX_SHARDS),
   replaces: c.optional(r.packId),
+  /** As `placePack` gave it. A client of release 0.1 leaves it out. */
+  assignment: c.optional(assignment),
 });
 export type StoredPack = c.Infer<typeof storedPack>;
 
@@ -31,6 +34,10 @@ const storedMatch = c.struct({
   draftBytes: c.optional(c.uint),
   /** For a user with a quota: what replacing the file at that path gives back. */
   replacedBytes: c.optional(c.uint),
+  /** The policy at that path, unless it is the default. */
+  policy: c.optional(storagePolicy),
+  /** The placement group of the draft or the base, if the file may build on either. */
+  group: c.optional(groupNumber),
 });
 export type StoredMatch = c.Infer<typeof storedMatch>;
 
@@ -61,7 +68,8 @@ export const uploadCalls = {
   openTransaction: call(30, 'user', { ...change, upload: c.fixed(16) }, { ticket: c.bytes }),
   /**
    * Chooses the nodes for a pack. The first k+m holders get the shards in order, and the rest are spares. Only with
-   * `relaying` may one be named to relay the pack.
+   * `relaying` may one be named to relay the pack. `path` is that of a file in the pack, and gives the policy. `group`
+   * is the placement group to stay in, and `follows` asks for that of the file at `path`.
    */
   placePack: call(
     31,
@@ -70,11 +78,17 @@ export const uploadCalls = {
       bytes: r.packBytes,
       avoid: nodeIds,
       relaying: c.optional(c.struct({ isWanted: c.bool, shunned: nodeIds })),
+      path: c.optional(r.path),
+      group: c.optional(groupNumber),
+      follows: c.optional(c.bool),
     },
     {
       code: r.code,
       holders,
       relay: c.optional(c.struct({ index: c.uint, signingKeys: c.list(r.key, MAX_NODES) })),
+      assignment: c.optional(assignment),
+      /** How many of the m parity shards are beyond the margin, so that the write may lose their nodes. */
+      furtherParity: c.optional(c.uint),
     },
   ),
   commitPacks: call(
