@@ -21,3 +21,15 @@ export function evictOldest<K>(collection: Map<K, unknown> | Set<K>, maxSize: nu
   const [oldest] = collection.keys();
   if (oldest !== undefined && collection.size > maxSize) collection.delete(oldest);
 }
+
+export function countEach<T>(items: T[]): Map<T, number> {
+  const counts = new Map<T, number>();
+  for (const item of items) counts.set(item, (counts.get(item) ?? 0) + 1);
+  return counts;
+}
+
+/** Sorts by a rank that is worked out once for each item, in their order. Equal ranks keep that order. */
+export function sortedBy<T>(items: T[], rank: (item: T) => number): T[] {
+  const ranked = items.map((item) => ({ item, rank: rank(item) }));
+  return ranked.sort((a, b) => a.rank - b.rank).map(({ item }) => item);
+}

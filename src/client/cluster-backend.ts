@@ -55,6 +55,7 @@ export class ClusterBackend implements Backend {
     const { session } = this;
     await uploadDurably(session, { signal }, async (upload) => {
       const updates: Extract<PendingOperation, { kind: 'updateFile' }>['updates'] = [];
+      await upload.beginFile({ path: file.path, follows: true });
       for (const edit of edits) {
         if ('size' in edit) {
           updates.push({ kind: 'truncate', size: edit.size });

@@ -12,8 +12,12 @@ import type { Handlers } from '../protocol/invoke.js';
 import { kerberosDiscoveryKey } from '../security/keys.js';
 import { callerCheckOf } from './access/rights-check.js';
 import { assembleMember, type MemberOptions, type MemberParts } from './assemble.js';
+import { Assigner } from './availability/assigner.js';
+import { LabLearner } from './availability/lab-learner.js';
+import { AvailabilityReporter } from './availability/report.js';
 import { accessCalls } from './calls/access-calls.js';
 import { adminCalls } from './calls/admin-calls.js';
+import { availabilityCalls } from './calls/availability-calls.js';
 import { serviceOf } from './calls/dispatch.js';
 import { enrolmentCalls } from './calls/enrolment-calls.js';
 import { kerberosCalls } from './calls/kerberos-calls.js';
@@ -115,6 +119,9 @@ export class Node {
       leases,
       duties: new LeaderDuties(parts),
       catalogGc: new CatalogGc({ ...parts, leases, repairScheduler }),
+      learner: new LabLearner(parts),
+      assigner: new Assigner(parts),
+      availability: new AvailabilityReporter(parts),
       portalOwners: new PortalOwners(parts),
     };
     consensus.observer = eventRecorder;
@@ -131,6 +138,8 @@ export class Node {
           snapshots,
           checker,
           recovery,
+          all.learner,
+          all.assigner,
           repairScheduler,
           all.catalogGc,
           eventRecorder,
@@ -146,6 +155,7 @@ export class Node {
       ...kerberosCalls(all),
       ...accessCalls(all),
       ...adminCalls(all),
+      ...availabilityCalls(all),
       ...lookupCalls(all),
       ...wakeCalls(all),
       ...lockCalls(all),

@@ -14,6 +14,8 @@ export interface PlacedPack<H> {
   code: Code;
   /** The first k+m get the shards in order, and the rest are spares. */
   holders: H[];
+  /** The parity shards beyond the margin, if the sender knows. */
+  furtherParity?: number;
 }
 
 export interface ShardReceipt<H> extends HolderReceipt<H> {
@@ -62,7 +64,7 @@ export async function sendPack<H>(
 /** Makes and delivers the shards with these indexes. A spare that is sent one leaves `spares`. */
 async function sendBatch<H>(
   transport: ShardTransport<H>,
-  { id, content, code, holders }: PlacedPack<H>,
+  { id, content, code, holders, furtherParity = 0 }: PlacedPack<H>,
   batch: number[],
   spares: Set<H>,
 ): Promise<ShardReceipt<H>[] | undefined> {
@@ -75,6 +77,7 @@ async function sendBatch<H>(
     const receipts = await deliverShards({
       ...transport,
       k: code.k,
+      furtherParity,
       holders: batch.map((index) => present(holders[index])),
       spares: [...spares],
       send: (at, holder, signal) => {

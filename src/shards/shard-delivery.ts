@@ -25,6 +25,8 @@ export interface HolderReceipt<H> {
 export interface Delivery<H> {
   clock: Clock;
   k: number;
+  /** So many late nodes are not waited for longer than it takes to turn to a spare. */
+  furtherParity: number;
   /** The first choice of node for each shard, by index. */
   holders: H[];
   spares: H[];
@@ -100,7 +102,8 @@ export async function deliverShards<H>(
         spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
         return watchLateShards();
       }
-      waitBeforeNarrowing(MIN_WAIT_FOR_NARROWER_MS - waitMs);
+      const isDispensable = late.length <= delivery.furtherParity;
+      waitBeforeNarrowing(isDispensable ? 0 : MIN_WAIT_FOR_NARROWER_MS - waitMs);
     });
   }
 

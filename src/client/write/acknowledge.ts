@@ -4,8 +4,8 @@
  *
  * Every upload into the cluster runs through it, be it a `put`, a copy, an append, a folder sync or the replay of a
  * journal. Progress and outcomes that are reported earlier promise nothing. Once it has resolved, all that was not
- * refused survives a power cut of the whole cluster, and m further machine failures if the cluster has more than m
- * members. A lone `mkdir`, `mv` or `rm` needs no upload: it is one `publish` call, which the leader answers by the same
+ * refused survives a power cut of the whole cluster, and as many further machine failures as its margin, if the
+ * cluster has more members than that. A lone `mkdir`, `mv` or `rm` needs no upload: it is one `publish` call, which the leader answers by the same
  * rule as the commits here.
  */
 import { abortable } from '../../base/abort.js';
@@ -27,7 +27,7 @@ export async function uploadDurably(
   try {
     // A silent source, such as an idle pipe, must not hide a failure of the upload.
     await abortable(fill(upload), upload.signal);
-    // Every pack is synced on k+m machines, which must all still answer before a name depends on it.
+    // Every pack is synced on k+m machines. Enough for its margin must still answer before a name depends on it.
     await upload.packer.storeAll();
     await restoreRedundancy(upload);
     // The leader answers each commit of files once m+1 members have synced its entry and know that it was chosen.

@@ -5,6 +5,7 @@ import { createProver } from '../../security/possession.js';
 import { type Blocks, type FileAttributes, type FileSource, FLUSH } from '../backend/backend.js';
 import { type ChunkIndex, IndexWriter, MIN_INDEXED_BYTES } from './chunk-index.js';
 import { chunksOf } from './chunker.js';
+import type { FileTarget } from './destination.js';
 import type { PendingOperation, PendingNew, PendingPiece } from './publisher.js';
 import type { Upload } from './upload.js';
 
@@ -14,7 +15,7 @@ import type { Upload } from './upload.js';
 const MAX_PIECES = 2000;
 const MAX_GUARDED_PIECES = 64;
 
-export interface SealPlan extends Pick<FileSource, 'path' | 'guard'> {
+export interface SealPlan extends Pick<FileSource, 'guard'>, FileTarget {
   facts: FileAttributes;
   draft: Buffer;
   /** How many bytes the draft has already. Undefined if the file is not worth a draft for resuming. */
@@ -63,6 +64,7 @@ export async function sealFile(
     }
   }
 
+  await upload.beginFile({ path, policy: plan.policy, group: plan.group });
   const isIndexed =
     !Array.isArray(blocks) ||
     blocks.reduce((sum: number, block: Uint8Array) => sum + block.length, 0) >= MIN_INDEXED_BYTES;

@@ -8,6 +8,7 @@
 import { abortable } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
+import { packNumberOf } from '../../base/ids.js';
 import { MAX_NODES, MIB } from '../../base/limits.js';
 import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import type { ShardDescription } from '../../persist/shards/shard-file.js';
@@ -15,6 +16,7 @@ import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Holder } from '../../protocol/calls/declare.js';
 import type { StoredPack } from '../../protocol/calls/upload-calls.js';
 import type { CallOptions } from '../../protocol/invoke.js';
+import type { Destination } from './destination.js';
 import { PackRelays } from './pack-relays.js';
 import {
   codedBytesOf,
@@ -42,6 +44,10 @@ export class PackWriter {
   readonly broken = new Set<number>();
   /** The nodes that hold a shard of this upload. */
   readonly holders = new Map<number, Holder>();
+  /** The least further parity of this upload's packs: so many holders may go away with every margin still whole. */
+  furtherParity = Infinity;
+  /** The destination of each stored pack, by its number, for storing it again. */
+  readonly destinations = new Map<number, Destination>();
   readonly #penalties: Penalties;
   readonly #routes: RouteChoice;
   readonly #relays: PackRelays;
@@ -62,19 +68,20 @@ export class PackWriter {
     });
   }
 
-  /** Whether a node that holds a shard of this upload has failed lately. */
+  /** Whether so many nodes with shards of this upload have failed lately that a pack may lack some of its margin. */
   get hasSuspectHolder(): boolean {
-    return [...this.broken, ...this.#penalties.current()].some((node) => this.holders.has(node));
+    const suspects = [...new Set([...this.broken, ...this.#penalties.current()])];
+    return suspects.filter((node) => this.holders.has(node)).length > this.furtherParity;
   }
 
   /** Resolves once every shard is durable. */
-  async store(content: Buffer): Promise<StoredPack> {
+  async store(content: Buffer, destination: Destination): Promise<StoredPack> {
     const failures = new NodeFailures();
     await this.transaction.ticket();
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const permit = await this.#routes.acquire(content.length, this.signal);
-      const stored = await this.#try(content, permit, tries === 0, failures).finally(() =>
-        permit.end(),
+      const stored = await this.#try(content, destination, permit, tries === 0, failures).finally(
+        () => permit.end(),
       );
       if (stored) return stored;
       if (failures.toError().code === 'over-quota') break;
@@ -85,6 +92,7 @@ export class PackWriter {
   /** Only a pack's first try may go by a relay, so that no fault of relays can fail an upload. */
   async #try(
     content: Buffer,
+    destination: Destination,
     permit: LinkPermit,
     mayRelay: boolean,
     failures: NodeFailures,
@@ -92,13 +100,17 @@ export class PackWriter {
     const relaying = mayRelay
       ? { isWanted: permit.wantsRelay, shunned: this.#relays.shunned.current() }
       : undefined;
-    const wish = { bytes: content.length, relaying };
-    const { code, holders, relay } = await this.#place(wish, failures);
-    const pack = { id: this.transaction.newPackId(), content, code, holders };
+    const placement = await destination.place((wish) =>
+      this.#place({ ...wish, bytes: content.length, relaying }, failures),
+    );
+    const { code, holders, relay, assignment, furtherParity = 0 } = placement;
+    const pack = { id: this.transaction.newPackId(), content, code, holders, furtherParity };
     const receipts = await (relay
       ? this.#relays.send(pack, relay, await this.transaction.ticket(), permit)
       : this.#sendDirectly(pack, permit, failures));
     if (!receipts) return undefined;
+    this.furtherParity = Math.min(this.furtherParity, furtherParity);
+    this.destinations.set(packNumberOf(pack.id), destination);
     for (const { holder } of receipts) {
       this.holders.set(holder.id, holder);
       this.#penalties.recordSuccess(holder.id);
@@ -107,6 +119,7 @@ export class PackWriter {
     return {
       pack: { id: pack.id, bytes: content.length, code, shards },
       receipts: receipts.map(({ receipt }) => receipt),
+      assignment,
     };
   }
 
@@ -123,7 +136,7 @@ export class PackWriter {
       if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
     }
     if (failures.nodes.length > 0) await sleep(clock, FALLBACK_PAUSE_MS, this.signal);
-    const anyNodes = { bytes: wish.bytes, avoid: [] };
+    const anyNodes = { ...wish, relaying: undefined, avoid: [] };
     const placement = await link.askLeader('placePack', anyNodes, this.signal);
     if (++failures.fallbackTries > MAX_FALLBACK_TRIES) throw failures.toError();
     return placement;

@@ -7,9 +7,11 @@
  */
 import { abortable, onAbort, type Scope, throwIfAborted } from '../../base/abort.js';
 import { deferred } from '../../base/deferred.js';
+import { present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { ByteSemaphore } from '../../base/byte-semaphore.js';
 import type { StoredPack } from '../../protocol/calls/upload-calls.js';
+import type { Destination } from './destination.js';
 import type { PackWriter } from './pack-writer.js';
 import type { Session } from '../cluster/session.js';
 
@@ -28,12 +30,15 @@ export interface PendingPack {
 
 interface OpenPack {
   pack: PendingPack;
+  destination: Destination;
   buffer: Buffer;
   usedBytes: number;
   plainBytes: number;
 }
 
 export class Packer {
+  /** Where the bytes that are reserved next will go. */
+  destination: Destination | undefined;
   #open: OpenPack | undefined;
   #releaseOpen: (() => void) | undefined;
   readonly #sending = new Set<Promise<void>>();
@@ -44,6 +49,12 @@ export class Packer {
     private readonly scope: Scope,
     private readonly onStored: (stored: StoredPack, plainBytes: number) => void,
   ) {}
+
+  /** Sends off the open pack, and has the following ones go elsewhere. */
+  async switchTo(destination: Destination): Promise<void> {
+    await this.flush();
+    this.destination = destination;
+  }
 
   /** Whether a pack is open, and has space for this many bytes. */
   fits(sealedBytes: number): boolean {
@@ -64,6 +75,7 @@ export class Packer {
   ): { pack: PendingPack; offset: number; box: Buffer } {
     const open = (this.#open ??= {
       pack: {},
+      destination: present(this.destination),
       buffer: this.session.pool.take(PACK_BYTES),
       usedBytes: 0,
       plainBytes: 0,
@@ -71,6 +83,7 @@ export class Packer {
     const offset = open.usedBytes;
     open.usedBytes += sealedBytes;
     open.plainBytes += plainBytes;
+    open.destination.bytes += sealedBytes;
     return { pack: open.pack, offset, box: open.buffer.subarray(offset, open.usedBytes) };
   }
 
@@ -133,8 +146,8 @@ export class Packer {
     };
   }
 
-  async #store({ pack, buffer, usedBytes, plainBytes }: OpenPack): Promise<void> {
-    const stored = await this.writer.store(buffer.subarray(0, usedBytes));
+  async #store({ pack, destination, buffer, usedBytes, plainBytes }: OpenPack): Promise<void> {
+    const stored = await this.writer.store(buffer.subarray(0, usedBytes), destination);
     pack.id = stored.pack.id;
     this.session.pool.give(buffer);
     this.onStored({ ...stored, replaces: pack.replaces }, plainBytes);

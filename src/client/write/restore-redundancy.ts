@@ -1,8 +1,11 @@
 /**
- * An acknowledged upload survives m further failures, counted from its end. So before it ends, every node that holds
- * one of its shards must still answer, and the packs of those that do not are read back and stored again.
+ * An acknowledged upload survives m further failures, counted from its end. So before it ends, the nodes that hold
+ * its shards must still answer, all but as many as its packs have further parity. If more do not, their packs are read
+ * back and stored again.
  */
-import { messageOf, hasCode, LanStoreError } from '../../base/errors.js';
+import { deferred } from '../../base/deferred.js';
+import { messageOf, hasCode, LanStoreError, present } from '../../base/errors.js';
+import { packNumberOf } from '../../base/ids.js';
 import { listed } from '../../base/text.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import type { Holder } from '../../protocol/calls/declare.js';
@@ -27,7 +30,7 @@ export interface UploadParts {
   signal: AbortSignal;
 }
 
-/** Resolves once all holders answer. No pack may be in flight when this starts. */
+/** Resolves once enough holders answer. No pack may be in flight when this starts. */
 export async function restoreRedundancy(upload: UploadParts): Promise<void> {
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const absent = await absentHolders(upload);
@@ -48,6 +51,7 @@ export async function restoreRedundancy(upload: UploadParts): Promise<void> {
   );
 }
 
+/** Empty as soon as enough have answered, so that a holder of further parity is not waited for. */
 async function absentHolders({ session, writer, signal }: UploadParts): Promise<Holder[]> {
   const isThere = async (holder: Holder, tries: number): Promise<boolean> => {
     if (writer.broken.has(holder.id)) return false;
@@ -63,8 +67,14 @@ async function absentHolders({ session, writer, signal }: UploadParts): Promise<
     }
   };
   const holders = [...writer.holders.values()];
-  const answers = await Promise.all(holders.map((holder) => isThere(holder, 2)));
-  return holders.filter((_, at) => !answers[at]);
+  const unheard = new Set(holders);
+  const enough = deferred();
+  const ask = async (holder: Holder): Promise<void> => {
+    if (await isThere(holder, 2)) unheard.delete(holder);
+    if (unheard.size <= writer.furtherParity) enough.resolve();
+  };
+  await Promise.race([enough.promise, Promise.all(holders.map(ask))]);
+  return unheard.size <= writer.furtherParity ? [] : [...unheard];
 }
 
 async function storeWithout(absent: Holder[], upload: UploadParts): Promise<void> {
@@ -78,6 +88,7 @@ async function storeWithout(absent: Holder[], upload: UploadParts): Promise<void
   await publisher.commit('packs');
   for await (const located of packsOn(absent, upload)) {
     const { id, bytes } = located.pack;
+    await packer.switchTo(present(writer.destinations.get(packNumberOf(id))));
     await packer.makeSpace(bytes);
     const { pack, box } = packer.reserve(bytes, 0);
     pack.replaces = id;

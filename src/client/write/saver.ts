@@ -211,6 +211,8 @@ class Saver implements Sink {
       await this.lease.find([{ version: finding.base.version, start: 0, end: 1 }]);
     const plan = {
       path,
+      policy: finding?.policy,
+      group: finding?.group,
       facts,
       draft: this.remote.session.random.bytes(16),
       base: await this.#baseOf(finding),
@@ -256,9 +258,10 @@ class Saver implements Sink {
   }
 
   async #survey(files: RequestOf<'survey'>['files']): Promise<StoredMatch[]> {
-    if (this.options.isPlain || files.length === 0) return [];
+    if (files.length === 0) return [];
     const { link } = this.remote.session;
     const { findings, quota } = await link.askLeader('survey', { files }, this.signal);
+    if (this.options.isPlain) return findings.map(({ policy }) => ({ has: 'nothing', policy }));
     // A journal's batch has one outcome, which comes from its commit, so nothing of it is refused here.
     if (!this.options.onBatch) this.#quota.noteSurvey(quota);
     return findings;
@@ -298,6 +301,8 @@ class Saver implements Sink {
     const isResumable = !this.options.isPlain && size >= MIN_RESUMABLE_BYTES;
     const plan = {
       path,
+      policy: finding.policy,
+      group: finding.group,
       guard,
       facts,
       proof,

@@ -10,6 +10,7 @@ import { MAX_OPERATIONS } from '../../base/limits.js';
 import { chunkKey, sealInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { restoreRedundancy, type UploadParts } from './restore-redundancy.js';
+import { Destination, type FileTarget } from './destination.js';
 import { PackWriter } from './pack-writer.js';
 import { Packer } from './packer.js';
 import {
@@ -68,6 +69,12 @@ export class Upload implements UploadParts {
       await restoreRedundancy(this);
       await this.publisher.commit('all');
     } else if (waitingCount >= MAX_BEHIND_A_ROUND) await this.publisher.roundEnded;
+  }
+
+  /** Says where the next file goes. It must be called before the file's first chunk is sealed. */
+  async beginFile(target: FileTarget): Promise<void> {
+    if (!this.packer.destination?.takes(target))
+      await this.packer.switchTo(new Destination(target));
   }
 
   /**

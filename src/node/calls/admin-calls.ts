@@ -9,6 +9,8 @@ import type { Handlers } from '../../protocol/invoke.js';
 import type { Standing } from '../../protocol/records.js';
 import type { Preview } from '../../protocol/status.js';
 import { readerFor, type ReaderParts } from '../access/rights-check.js';
+import type { Assigner } from '../availability/assigner.js';
+import type { AvailabilityReporter } from '../availability/report.js';
 import { type ClusterView, readyToRead } from '../log/cluster-view.js';
 import { notLeader } from '../log/consensus.js';
 import type { LeaderDuties } from '../membership/leader-duties.js';
@@ -28,6 +30,7 @@ import { clusterStatus } from '../monitoring/status.js';
 import { StopCheck } from '../monitoring/stop-check.js';
 import { catalogWarning } from '../monitoring/warnings.js';
 import type { PeerParts } from '../peers/links.js';
+import { defaultLayout } from '../placement/cluster-layout.js';
 import type { CatalogGc } from '../repair/catalog-gc.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
@@ -36,6 +39,8 @@ interface AdminCallParts extends ReaderParts, WriteParts, PeerParts {
   repairScheduler: RepairScheduler;
   duties: LeaderDuties;
   catalogGc: CatalogGc;
+  assigner: Assigner;
+  availability: AvailabilityReporter;
 }
 
 export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declared> {
@@ -46,11 +51,14 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
       if (!stale && !consensus.isLeading) throw notLeader();
       await presence.refresh();
       await readyToRead(parts, stale);
+      await parts.assigner.catchUp();
       const healthScan = await repairScheduler.healthScan();
       // A caller who may not look up names now gets no files at risk, but is still told which machines to switch on.
       const reader = await readerFor(parts, peer, true).catch(() => undefined);
       const { bytesPerSecond } = repairScheduler;
-      return { status: clusterStatus(parts, !stale, healthScan, bytesPerSecond, reader?.view) };
+      return {
+        status: await clusterStatus(parts, !stale, healthScan, bytesPerSecond, reader?.view),
+      };
     },
 
     async getSettings({ stale }) {
@@ -91,12 +99,12 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
       await consensus.confirmCaughtUp();
       catalog.settings.checkAgainstOthers(key, value);
       if (key === 'code') checkCodeFits(parts, value);
-      const formerM = catalog.codePolicy().m;
+      const formerM = catalog.margin;
       if (key === 'code') await readyToLead(parts);
       const warnings = key === 'code' ? previewCode(parts, value).warnings : [];
       await submit(parts, { kind: 'setSetting', key, value }, 'availableCopies', { peer, request });
       logger.info({ key, value }, 'A setting has changed');
-      return { formerM, m: catalog.codePolicy().m, warnings };
+      return { formerM, m: catalog.margin, warnings };
     },
 
     async setStanding({ request, name, standing, force }, peer) {
@@ -118,7 +126,7 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
         warning: [...ofInvites, scarcity].filter(Boolean).join(' ') || undefined,
         warnings: [...ofInvites, ...warnings],
         formerM,
-        m: catalog.codePolicy().m,
+        m: catalog.margin,
       };
     },
 
@@ -187,10 +195,10 @@ async function changeStanding(
 
 /** Refuses a code under which the stored data would not fit: recoding would fill the disks and stop all writes. */
 function checkCodeFits(parts: ClusterView, code: string): void {
-  const { nodes, packs, settings } = parts.catalog;
+  const { nodes, packs } = parts.catalog;
   const active = nodes.active();
   const fitBytesWith = (setting?: string): number =>
-    capacityForFiles(parts, active, settings.codePolicy(active.length, setting));
+    capacityForFiles(parts, active, defaultLayout(parts.catalog, active, setting));
   const fitBytes = fitBytesWith(code);
   const dataBytes = packs.dataBytes();
   // If nothing fits, the code is waiting for more nodes, and nothing is recoded until they come.

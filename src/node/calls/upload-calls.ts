@@ -17,14 +17,13 @@ import type { Pack } from '../../protocol/records.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import type { Authority } from '../access/authority.js';
 import { actorOf, readerFor, type ReaderParts } from '../access/rights-check.js';
-import { diskRemedies } from '../disk/disk-messages.js';
 import { holderOf, type LogParts } from '../log/cluster-view.js';
 import type { PeerParts } from '../peers/links.js';
 import type { CatalogGc } from '../repair/catalog-gc.js';
-import { freeForUploads, place } from '../repair/placement.js';
-import { checkWritable, readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
+import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
 import { Deduplication } from '../writes/deduplication.js';
 import { withoutLostVersions } from '../writes/lost-versions.js';
+import { UploadPlacement } from '../writes/upload-placement.js';
 import { RelayRotation } from './relay-calls.js';
 
 /** Operations, or steps of a survey, that cost one point of the rate limit. */
@@ -38,8 +37,9 @@ interface UploadParts extends ReaderParts, WriteParts, PeerParts {
 export function uploadCalls(
   parts: UploadParts,
 ): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
-  const { catalog, presence, authority, random, catalogGc } = parts;
+  const { catalog, authority, catalogGc } = parts;
   const rotation = new RelayRotation(parts);
+  const placement = new UploadPlacement(parts);
   return {
     async survey({ files }, peer) {
       await readyToLead(parts);
@@ -75,56 +75,28 @@ export function uploadCalls(
       };
     },
 
-    async placePack(request) {
-      const { bytes, avoid } = request;
+    async placePack(request, peer) {
       await readyToLead(parts);
-      checkWritable(parts);
-      presence.recheck(avoid);
-      const policy = catalog.codePolicy();
-      const stored = catalog.packs.storedBytesByNode();
-      const candidates = presence
-        .upNodes()
-        .filter(({ id, standing }) => standing === 'active' && !avoid.includes(id))
-        .map((node) => ({
-          ...node,
-          freeBytes: freeForUploads(presence.spaceOf(node, stored)),
-        }));
-      // Faulty disks are avoided only while they are a minority, or narrow packs would fill the few healthy ones.
-      const healthy = candidates.filter(({ id }) => !presence.diskOf(id));
-      const avoidsSome =
-        healthy.length < candidates.length && 2 * healthy.length > candidates.length;
-      const placement =
-        (avoidsSome ? place(healthy, policy, bytes, random) : undefined) ??
-        place(candidates, policy, bytes, random);
-      if (!placement) {
-        const disks = candidates.map(({ id, name }) => ({ name, disk: presence.diskOf(id) }));
-        const remedies = [
-          ...diskRemedies(disks),
-          'Add a node, free some disk on the nodes, or raise their --capacity; see "lanstore df".',
-        ];
-        throw candidates.length > policy.m
-          ? new LanStoreError(
-              'no-space',
-              `The cluster is full: a write needs room on ${policy.m + 1} of its nodes. ${remedies.join(' ')}`,
-            )
-          : new LanStoreError(
-              'unavailable',
-              `A write needs ${policy.m + 1} nodes that take its data.`,
-            );
-      }
-      const code = { codec: catalog.settings.codec, k: placement.k, m: policy.m };
+      const { nodes, ...placed } = placement.place(request, peer.connection);
+      const code = { ...placed.code, codec: catalog.settings.codecFor(placed.code) };
       return {
+        ...placed,
         code,
-        holders: placement.nodes.map((node) => holderOf(parts, node)),
-        relay: rotation.offer(request, code, placement.nodes),
+        holders: nodes.map((node) => holderOf(parts, node)),
+        relay: rotation.offer(request, code, nodes),
       };
     },
 
     async commitPacks({ request, transaction, packs: stored }, peer) {
       await readyToLead(parts);
-      const packs = stored.map(({ pack, receipts, replaces }) => {
+      const packs = stored.map(({ pack, receipts, replaces, ...named }) => {
         checkReceipts(parts, pack, receipts);
-        return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
+        const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
+        const assignment =
+          catalog.protocolLevel.current < 2
+            ? undefined
+            : (named.assignment ?? placement.assignmentFor(peer.connection));
+        return { pack, replaces, shardBytes, assignment };
       });
       await submit(parts, { kind: 'commitPacks', transaction, packs }, 'quorum', { peer, request });
       catalogGc.noteUpload(transaction, peer.connection);

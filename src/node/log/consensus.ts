@@ -262,7 +262,7 @@ export class Consensus {
   }
 
   /** Resolves once the proposal is chosen and applied, and `copies` members have it on disk. */
-  async submit(proposal: Proposal, copies: number): Promise<Outcome> {
+  async submit(proposal: Proposal, copies: () => number): Promise<Outcome> {
     const command = encode(proposalCodec, proposal);
     // An entry that cannot be read back would stop every member.
     decode(proposalCodec, command);
@@ -282,7 +282,7 @@ export class Consensus {
     const token = this.#nextToken++;
     this.#checkAccepting();
     if (!this.#replica.confirmLeadership(token)) throw notLeader();
-    await this.#wait(token, 0);
+    await this.#wait(token, () => 0);
     this.#isCaughtUp = this.isLeading;
   }
 
@@ -348,7 +348,7 @@ export class Consensus {
     }
   }
 
-  #wait(key: string | number, copies: number): Promise<Outcome> {
+  #wait(key: string | number, copies: () => number): Promise<Outcome> {
     this.#stepSoon();
     return this.#waiters.add(key, copies);
   }
@@ -395,7 +395,7 @@ export class Consensus {
     const known = this.#members;
     const nodes = catalog.nodes.enrolled();
     if (known?.atSlot === catalog.appliedSlot) return;
-    const { m } = catalog.codePolicy();
+    const m = catalog.margin;
     this.#members = { nodes, atSlot: catalog.appliedSlot, m };
     if (known?.nodes !== nodes || known.m !== m)
       this.#replica.setMembers(

@@ -18,7 +18,7 @@ interface Waiter extends Deferred<Outcome> {
   key: Key;
   sinceTick: number;
   /** How many members must hold the slot. It is 0 for a read, which waits only for this member's catalog. */
-  copies: number;
+  copies: () => number;
   slot?: number;
   outcome: Outcome;
 }
@@ -31,7 +31,7 @@ export class Waiters {
     return this.#all.size;
   }
 
-  add(key: Key, copies: number): Promise<Outcome> {
+  add(key: Key, copies: () => number): Promise<Outcome> {
     const waiter = { ...deferred<Outcome>(), key, copies, sinceTick: this.#ticks, outcome: {} };
     this.#all.add(waiter);
     return waiter.promise;
@@ -42,7 +42,7 @@ export class Waiters {
     for (const waiter of this.#all) {
       if (this.#ticks - waiter.sinceTick <= TIMEOUT_TICKS) break;
       this.#all.delete(waiter);
-      const doubt = waiter.copies > 0 ? ' The change may still take effect.' : '';
+      const doubt = waiter.copies() > 0 ? ' The change may still take effect.' : '';
       waiter.reject(
         new LanStoreError(
           'unavailable',
@@ -61,8 +61,10 @@ export class Waiters {
 
   settle(appliedSlot: number, heldThrough: (copies: number) => number): void {
     for (const waiter of this.#all) {
-      const { slot = Infinity, copies } = waiter;
-      if (slot > appliedSlot || (copies > 1 && heldThrough(copies) < slot)) continue;
+      const { slot = Infinity } = waiter;
+      if (slot > appliedSlot) continue;
+      const copies = waiter.copies();
+      if (copies > 1 && heldThrough(copies) < slot) continue;
       this.#all.delete(waiter);
       waiter.resolve(waiter.outcome);
     }

@@ -10,10 +10,12 @@ import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { CommandOf } from '../../protocol/commands.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import type { PeerParts } from '../peers/links.js';
+import { nightVoters } from '../placement/cluster-layout.js';
 import { Job, reportFailure, type Worker, type WorkerParts } from '../worker.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import {
   isFit,
+  keepsSeat,
   nextVoterChange,
   successorsOf,
   type VoterCandidate,
@@ -86,10 +88,7 @@ export class LeaderDuties implements Worker {
     )
       return;
     this.#reviewedAtMs = clock.nowMs();
-    const all = catalog.nodes
-      .all()
-      .filter(({ role }) => role === 'member')
-      .map((node) => this.#candidate(node));
+    const all = this.#candidates();
     const isBusy = [
       this.#renewSeedIfDue(),
       this.#noteAbsences(),
@@ -109,9 +108,11 @@ export class LeaderDuties implements Worker {
       .filter((node) => node.id !== id && node.standing === 'active');
     if (id === this.parts.id) return others.length === 0;
     const hasSuccessor = others.some((node) => !consensus.voters.includes(node.id));
+    if (!consensus.voters.includes(id)) return true;
+    const all = this.#candidates();
     return (
-      !consensus.voters.includes(id) ||
-      !(hasSuccessor || consensus.voters.length > wantedVoters(catalog.codePolicy().m))
+      all.some((one) => one.id === id && keepsSeat(one, all, consensus.voters)) ||
+      !(hasSuccessor || consensus.voters.length > this.#wantedVoters(all))
     );
   }
 
@@ -146,13 +147,28 @@ export class LeaderDuties implements Worker {
     return true;
   }
 
-  #candidate({ id, zone, standing }: NodeRecord): VoterCandidate {
+  #candidates(): VoterCandidate[] {
+    const { catalog } = this.parts;
+    const night = nightVoters(catalog);
+    return catalog.nodes
+      .all()
+      .filter(({ role }) => role === 'member')
+      .map((node) => ({ ...this.#candidate(node), keepsNightQuorum: night.includes(node) }));
+  }
+
+  #wantedVoters(all: VoterCandidate[]): number {
+    const nightCount = all.filter(({ keepsNightQuorum }) => keepsNightQuorum).length;
+    return wantedVoters(this.parts.catalog.margin, nightCount);
+  }
+
+  #candidate({ id, zone, standing }: NodeRecord): Omit<VoterCandidate, 'keepsNightQuorum'> {
     const { presence } = this.parts;
     const {
       availability = 500,
       load = 500,
       uptimeMs = 0,
       isLeaving = false,
+      isAlwaysOn = false,
     } = presence.reportOf(id) ?? {};
     const isUp = standing !== 'removed' && presence.isUp(id) && presence.keepsLog(id);
     return {
@@ -162,7 +178,7 @@ export class LeaderDuties implements Worker {
       isUp,
       absentMs: presence.keepsLog(id) ? presence.absentMs(id) : Infinity,
       isLeaving,
-      availability: availability / 1000,
+      availability: isAlwaysOn ? 1 : availability / 1000,
       load: load / 1000,
       uptimeMs,
     };
@@ -195,7 +211,7 @@ export class LeaderDuties implements Worker {
 
   #changeVoters(all: VoterCandidate[]): boolean {
     const { id, consensus, catalog, logger } = this.parts;
-    const change = nextVoterChange(all, consensus.voters, id, wantedVoters(catalog.codePolicy().m));
+    const change = nextVoterChange(all, consensus.voters, id, this.#wantedVoters(all));
     if (!change) return false;
     const moved =
       'add' in change

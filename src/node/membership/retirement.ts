@@ -73,8 +73,8 @@ export function checkEnoughRemain(
       'unavailable',
       `Without ${who}, no node would keep the catalog. Add one that is not storage-only first.`,
     );
-  const { m } = catalog.settings.codePolicy(count);
-  if (wanted === 'draining' && count > 0 && m === 0 && catalog.codePolicy().m > 0)
+  const m = catalog.settings.margin(count);
+  if (wanted === 'draining' && count > 0 && m === 0 && catalog.margin > 0)
     throw new LanStoreError(
       'unavailable',
       `Without ${who}, all data would be on one disk. Add a node first, or if you mean that, set the code 1+0.`,

@@ -121,7 +121,7 @@ export class EventRecorder implements Worker, LogObserver {
       const message = `${what} has begun: ${plural(packsLeft, 'pack')}, with ${formatSize(bytesLeft)} to read.`;
       this.#note({ level: 'info', kind: 'repair-begun', message });
     } else if (packsLeft === 0 && wasRepairing) {
-      const left = leftUndone(healthScan, this.parts.catalog.codePolicy().m);
+      const left = leftUndone(healthScan, this.parts.catalog.margin);
       const message =
         left.length > 0
           ? `Repair has done what it can for now, and leaves ${listed(left)}.`

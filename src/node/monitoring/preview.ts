@@ -5,14 +5,16 @@
 import { present } from '../../base/errors.js';
 import { MAX_NODES } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
-import type { CodePolicy } from '../../base/values/setting-values.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { Standing } from '../../protocol/records.js';
 import type { Preview } from '../../protocol/status.js';
+import { lackedMachines } from '../availability/policy-cost.js';
 import type { ClusterView } from '../log/cluster-view.js';
-import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
+import { defaultLayout } from '../placement/cluster-layout.js';
+import { codeOn, type Layout, PLAIN_MAX_K, suits, type Width } from '../placement/layout.js';
+import { fileBytesThatFit, freeForUploads, hasSpace } from '../placement/space.js';
 import { writeConditionsOf } from '../writes/acknowledgement.js';
 import { isRefusing, refusalOf, writeNeedsOf } from '../writes/admission.js';
 import { applicable, type Sentence } from './verdict.js';
@@ -25,12 +27,12 @@ export const MAX_INVITE_WARNINGS = 20;
 export function capacityForFiles(
   { presence }: ClusterView,
   nodes: NodeRecord[],
-  code: CodePolicy,
+  { ideal }: Layout,
 ): number {
   const freeBytes = nodes.map((node) =>
     freeForUploads({ ...presence.spaceOf(node, new Map()), usedBytes: 0 }),
   );
-  return fileBytesThatFit(freeBytes, code);
+  return fileBytesThatFit(freeBytes, ideal);
 }
 
 /** Returns a test of whether a node has room for new shards. One that has not reported counts as having room. */
@@ -41,19 +43,21 @@ export function roomCheckOf({ catalog, presence }: ClusterView): (node: NodeReco
     (hasSpace(presence.spaceOf(node, stored)) && takesShards(presence.diskOf(node.id)));
 }
 
-/** The k that new data would get on these nodes, leaving out the full ones. */
-function widthOnFreeNodes(parts: ClusterView, nodes: NodeRecord[], code: CodePolicy): number {
-  return widthOn(nodes.filter(roomCheckOf(parts)), code).k;
+/** The code that new data would get on these nodes, leaving out the full ones. */
+function codeOnFreeNodes(parts: ClusterView, nodes: NodeRecord[], layout: Layout): Width {
+  return codeOn(nodes.filter(roomCheckOf(parts)), layout, layout.margin);
 }
 
 export function previewCode(parts: ClusterView, setting: string): Preview {
-  const { nodes, settings } = parts.catalog;
+  const { nodes } = parts.catalog;
   const active = nodes.active();
-  const formerM = parts.catalog.codePolicy().m;
-  const code = settings.codePolicy(active.length, setting);
-  const { maxK, m } = code;
-  const k = widthOnFreeNodes(parts, active, code);
-  const { k: fullK } = widthOn(active, code);
+  const formerM = parts.catalog.margin;
+  const layout = defaultLayout(parts.catalog, active, setting);
+  const { maxK } = layout.ideal;
+  const m = layout.margin;
+  const { k } = codeOnFreeNodes(parts, active, layout);
+  const fullK = layout.code.k;
+  const formerParity = defaultLayout(parts.catalog).code.m;
   const cause = k < fullK ? 'machines with room' : k < active.length - m ? 'zones' : 'machines';
   const { stopsWrites, warnings, note } = effectOnWrites(parts, nodes.enrolled(), m);
   return {
@@ -61,7 +65,7 @@ export function previewCode(parts: ClusterView, setting: string): Preview {
     m,
     stopsWrites,
     warnings: applicable(
-      m < formerM && describeLessParity(formerM, m),
+      layout.code.m < formerParity && describeLessParity(formerParity, layout.code.m),
       ...warnings,
       setting !== 'auto' &&
         k >= 1 &&
@@ -86,25 +90,27 @@ export function previewStanding(
     .map((one) => (nodes.some(({ id }) => id === one.id) ? { ...one, standing } : one))
     .filter((one) => one.standing !== 'removed');
   const active = after.filter((one) => one.standing === 'active');
-  const formerM = catalog.codePolicy().m;
-  const code = catalog.settings.codePolicy(active.length);
-  const { stopsWrites, warnings, note } = effectOnWrites(parts, after, code.m);
+  const formerM = catalog.margin;
+  const layout = defaultLayout(catalog, active);
+  const { stopsWrites, warnings, note } = effectOnWrites(parts, after, layout.margin);
   const stored = catalog.packs.storedBytesByNode();
   const heldBytes = nodes.reduce((sum, { id }) => sum + (stored.get(id) ?? 0), 0);
-  const fitBytes = capacityForFiles(parts, active, code);
+  const fitBytes = capacityForFiles(parts, active, layout);
   const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
-  const k = widthOnFreeNodes(parts, active, code);
-  const isNarrower =
-    dataBytes > 0 && k >= 1 && k < widthOnFreeNodes(parts, catalog.nodes.active(), code);
+  const { k, m } = codeOnFreeNodes(parts, active, layout);
+  const former = codeOnFreeNodes(parts, catalog.nodes.active(), defaultLayout(catalog));
+  const isTooWide = former.k + former.m > active.length || !suits(layout, former);
+  const isNarrower = dataBytes > 0 && k >= 1 && k + m < former.k + former.m && isTooWide;
   return {
     formerM,
-    m: code.m,
+    m: layout.margin,
     stopsWrites,
     warnings: applicable(
       needed.length > 0 &&
         `Some data cannot be read now, and ${namesOf(needed)} ${needed.length === 1 ? 'has shards of it. Removing it' : 'have shards of it. Removing them'} can lose that data for good.`,
       standing === 'removed' && nodes.length === 1 && describeMixUp(parts, present(nodes[0])),
-      code.m < formerM && describeFewerMachines(parts, active.length, formerM, code),
+      layout.margin < formerM && describeFewerMachines(parts, active.length, formerM, layout),
+      describeNightLoss(parts, active),
       // The warnings that a drain has given are not repeated when the drained node is removed.
       ...(nodes.some((node) => node.standing === 'active') || stopsWrites ? warnings : []),
       dataBytes > fitBytes &&
@@ -115,7 +121,7 @@ export function previewStanding(
         ? describeRetirement(parts, present(nodes[0]), standing, heldBytes)
         : describeJointRetirement(parts, nodes, standing, stored)),
       isNarrower &&
-        `With ${nodes.length === 1 ? 'one machine' : `${nodes.length} machines`} fewer, data is coded again as ${k}+${code.m}, and takes ${overhead(k, code.m)} times its size.`,
+        `With ${nodes.length === 1 ? 'one machine' : `${nodes.length} machines`} fewer, data is coded again as ${k}+${m}, and takes ${overhead(k, m)} times its size.`,
       note,
     ),
   };
@@ -146,6 +152,16 @@ function effectOnWrites(
   };
 }
 
+/** Warns if the machines that would be left could no longer keep the policy `always`. */
+function describeNightLoss(parts: ClusterView, active: NodeRecord[]): Sentence {
+  const [lack] = parts.catalog.policies
+    .always()
+    .flatMap((policy) =>
+      lackedMachines(parts, policy) ? [] : (lackedMachines(parts, policy, active) ?? []),
+    );
+  return lack && `Folders with the policy always would stop working at night. ${lack}`;
+}
+
 function describeLessParity(formerM: number, m: number): string {
   return m === 0
     ? 'New data, and writing itself, will survive no failure. Stored data keeps its parity.'
@@ -156,13 +172,13 @@ function describeFewerMachines(
   { catalog }: ClusterView,
   count: number,
   formerM: number,
-  { maxK, m }: CodePolicy,
+  { margin: m }: Layout,
 ): string {
   let enough = count + 1;
-  while (enough < MAX_NODES && catalog.settings.codePolicy(enough).m < formerM) enough++;
+  while (enough < MAX_NODES && catalog.settings.margin(enough) < formerM) enough++;
   const remedy =
     count > formerM
-      ? `To keep ${formerM}, run "lanstore config set code ${maxK}+${formerM}".`
+      ? `To keep ${formerM}, run "lanstore config set code ${PLAIN_MAX_K}+${formerM}".`
       : `To keep ${formerM}, add ${enough - count === 1 ? 'a machine' : `${enough - count} machines`}.`;
   return `With ${plural(count, 'machine')}, code auto has m = ${m}: all data will survive ${plural(m, 'failure')} and not ${formerM}, also once repair is done, and until there are ${enough} machines again. ${remedy}`;
 }

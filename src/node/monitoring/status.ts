@@ -4,15 +4,21 @@
  */
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
+import { ROOT_FOLDER } from '../../catalog/schema.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
+import type { Assigner } from '../availability/assigner.js';
+import type { AvailabilityReporter } from '../availability/report.js';
 import { type ClusterView, isSpent } from '../log/cluster-view.js';
 import { contactOf, type PeerParts } from '../peers/links.js';
+import { alwaysOnNodes, defaultLayout } from '../placement/cluster-layout.js';
+import { codeOn } from '../placement/layout.js';
+import { fileBytesThatFit, freeForUploads, hasSpace } from '../placement/space.js';
 import { failuresSince, type HealthScan } from '../repair/health-scan.js';
-import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
 import { catalogCopies, writeConditionsOf } from '../writes/acknowledgement.js';
 import { describeBlockingDisks, refusalOf, writeNeedsOf } from '../writes/admission.js';
+import { alwaysStatus, alwaysWarnings } from './always-status.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
 import { verdictWithReplaced } from './replaced-nodes.js';
@@ -26,30 +32,49 @@ import {
   zoneOfCatalog,
 } from './warnings.js';
 
-interface StatusParts extends ClusterView, PeerParts {}
+interface StatusParts extends ClusterView, PeerParts {
+  availability: AvailabilityReporter;
+  assigner: Assigner;
+}
 
 /** `hasQuorum` says that this node leads, and that a majority has just confirmed it. */
-export function clusterStatus(
+export async function clusterStatus(
   parts: StatusParts,
   hasQuorum: boolean,
   healthScan: HealthScan,
   bytesPerSecond: number,
   view: UserView | undefined,
-): ClusterStatus {
+): Promise<ClusterStatus> {
   const { catalog, presence } = parts;
+  const counts = await countFiles(parts, healthScan);
+  const targetWarnings = await parts.availability.targetWarnings();
+  const { markedAlwaysOn } = catalog.lab.plan();
+  const staying = alwaysOnNodes(catalog);
   const stored = catalog.packs.storedBytesByNode();
   const nodes = catalog.nodes
     .enrolled()
     .filter((node) => !isSpent(parts, node))
-    .map((node) => nodeStatus(parts, node, stored, hasQuorum));
+    .map((node): NodeStatus => ({
+      ...nodeStatus(parts, node, stored, hasQuorum),
+      alwaysOn: markedAlwaysOn.includes(node.id)
+        ? 'marked'
+        : staying.includes(node)
+          ? 'learnt'
+          : undefined,
+    }));
   const writableNodes = presence
     .upNodes()
     .filter(({ id, standing }) => standing === 'active' && presence.keepsLog(id));
   const { packs, packsLeft, bytesLeft, packsWaiting } = healthScan;
-  const policy = catalog.codePolicy();
+  const layout = defaultLayout(catalog);
   const notFull = writableNodes.filter((node) => mayHaveSpace(parts, node, stored));
   // Packs are placed only where there is room, so full nodes reduce k.
-  const k = Math.max(0, widthOn(notFull.length > policy.m ? notFull : writableNodes, policy).k);
+  const code = codeOn(
+    notFull.length > layout.margin ? notFull : writableNodes,
+    layout,
+    layout.margin,
+  );
+  const k = Math.max(0, code.k);
   const conditions = writeConditionsOf(parts, byUsefulness(parts, healthScan), (node) =>
     mayHaveSpace(parts, node, stored),
   );
@@ -66,6 +91,7 @@ export function clusterStatus(
     presence.upNodes().reduce((sum, { id }) => sum + (presence.reportOf(id)?.[field] ?? 0), 0);
   const isRepairing = packsLeft > 0 && bytesPerSecond > 0;
   const disputed = namesInState(parts, 'isDisputed');
+  const always = alwaysStatus(parts, conditions, hasQuorum, healthScan, uncounted);
   const facts: StatusFacts = {
     health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
     writable,
@@ -73,7 +99,7 @@ export function clusterStatus(
     tolerates: Math.max(
       0,
       Math.min(
-        (healthScan.margin ?? Math.min(policy.m, writableNodes.length - 1)) - uncounted,
+        (healthScan.margin ?? Math.min(code.m, writableNodes.length - 1)) - uncounted,
         presence.upMembers().filter(({ id }) => !presence.metadataOf(id).isRebuilding).length - 1,
         isCatalogScarce(parts) ? catalogCopies(parts) - 1 : Infinity,
       ),
@@ -87,14 +113,14 @@ export function clusterStatus(
     storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
     availableBytes: fileBytesThatFit(
       writableNodes.map((node) => freeForUploads(presence.spaceOf(node, stored))),
-      { ...policy, maxK: k },
+      { maxK: k, m: code.m },
     ),
     packs,
     margins: [...healthScan.margins]
       .sort(([a], [b]) => a - b)
       .map(([tolerates, count]) => ({ tolerates, packs: count })),
     lostPacks: healthScan.lostPacks,
-    ...countUnreadable(parts, healthScan),
+    ...counts,
     recounting,
     needed,
     shards: {
@@ -110,7 +136,7 @@ export function clusterStatus(
       secondsLeft: isRepairing ? Math.ceil(bytesLeft / bytesPerSecond) : undefined,
     },
     ...filesAtRisk(parts, healthScan, view),
-    code: { setting: catalog.settings.get('code'), k, m: policy.m },
+    code: { setting: catalog.settings.get('code'), k, m: code.m, margin: layout.margin },
     protocol: {
       level: catalog.protocolLevel.current,
       waitsFor: catalog.protocolLevel
@@ -118,7 +144,17 @@ export function clusterStatus(
         .map(({ name }) => name),
     },
     nodes,
-    warnings: applicable(refusal, ...warningsOf(parts, healthScan, nodes, needed.files)),
+    warnings: applicable(
+      refusal && always?.writable
+        ? `${refusal} Folders with the policy always take writes.`
+        : refusal,
+      ...warningsOf(parts, healthScan, nodes, needed.files, counts),
+      ...alwaysWarnings(parts, always),
+      parts.assigner.isBehind &&
+        'Data is still being matched with its placement groups and policies.',
+      ...targetWarnings,
+    ),
+    always,
     writeNeeds,
     lostOldPacks: healthScan.lostOldPacks,
     lostOldShards: healthScan.lostOldShards,
@@ -144,9 +180,25 @@ function mayHaveSpace(
   return node.run.number === 0 || hasSpace(presence.spaceOf(node, stored));
 }
 
+/** The count from the unreadable packs is exact and quick while they are few. Beyond that, the files are gone through. */
+async function countFiles(
+  parts: StatusParts,
+  healthScan: HealthScan,
+): Promise<Pick<ClusterStatus, 'unreadableFiles' | 'unreadableFilesCapped' | 'files'>> {
+  const counts = countUnreadable(parts, healthScan);
+  const total = parts.catalog.tree.row(ROOT_FOLDER).files;
+  if (!counts.unreadableFilesCapped)
+    return { ...counts, files: { total, unreadable: counts.unreadableFiles } };
+  const { files } = await parts.availability.unreadable(ROOT_FOLDER, healthScan);
+  return {
+    ...counts,
+    files: { ...files, unreadable: Math.max(files.unreadable, counts.unreadableFiles) },
+  };
+}
+
 export function countUnreadable(
   { catalog }: ClusterView,
-  { unreadable, packs }: HealthScan,
+  { firstUnreadable: unreadable, packs }: HealthScan,
 ): Pick<ClusterStatus, 'unreadableFiles' | 'unreadableFilesCapped'> {
   const paths = new Set<string>();
   for (const number of unreadable) {

@@ -13,8 +13,9 @@ import {
   type WriteNeed,
 } from '../../protocol/status.js';
 import { describeDisks, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
-import { MIN_FREE_BYTES } from '../repair/placement.js';
+import { MIN_FREE_BYTES } from '../placement/space.js';
 import { isRefusing } from '../writes/admission.js';
+import { describeAlways } from './always-status.js';
 
 /** How many machines a sentence names. */
 const MAX_NAMED = 4;
@@ -62,7 +63,15 @@ export function verdictOf(facts: StatusFacts): Verdict {
     fillingUp(facts) ??
     safe(facts);
   // Disk faults are added to every verdict, since they may be its cause.
-  return verdict(worst.level, worst.headline, worst.advice, ...describeDisks(facts.nodes));
+  const { always, writable, packs } = facts;
+  const ofAlways = always && (!writable || packs.unavailable > 0) && describeAlways(always);
+  return verdict(
+    worst.level,
+    worst.headline,
+    worst.advice,
+    ofAlways,
+    ...describeDisks(facts.nodes),
+  );
 }
 
 /** `pc-07 or pc-11`, `pc-07 and pc-11`, or `any 2 of pc-03, pc-07 and pc-11`. */
@@ -87,13 +96,17 @@ function verdict(level: Verdict['level'], headline: string, ...advice: Sentence[
   return { level, headline, advice: advice.filter(Boolean).join(' ') };
 }
 
+export type UnreadableCounts = Pick<
+  StatusFacts,
+  'unreadableFiles' | 'unreadableFilesCapped' | 'files'
+>;
+
 /** Says what is unreadable. Only for a cluster that has unavailable packs. */
-export function describeUnreadable({
-  unreadableFiles: count,
-  unreadableFilesCapped: isCapped,
-}: Pick<StatusFacts, 'unreadableFiles' | 'unreadableFilesCapped'>): string {
+export function describeUnreadable(facts: UnreadableCounts): string {
+  const count = facts.files?.unreadable ?? facts.unreadableFiles;
+  const isCapped = facts.files ? facts.files.isEstimate : facts.unreadableFilesCapped;
   if (count > 0)
-    return `${isCapped ? 'At least ' : ''}${plural(count, 'file')} ${count === 1 ? 'is' : 'are'} unreadable`;
+    return `${isCapped ? (facts.files ? 'About ' : 'At least ') : ''}${plural(count, 'file')} ${count === 1 ? 'is' : 'are'} unreadable`;
   return isCapped
     ? 'Some data is unreadable'
     : 'Some old versions, removed files or unfinished uploads are unreadable';
@@ -153,7 +166,8 @@ function unreadable(facts: StatusFacts): Verdict | undefined {
     hasLoss
       ? 'Some shards are damaged or were on removed machines. Fetch what you can, and store those files again or remove them.'
       : `Nothing ${facts.lostOldPacks ? 'more ' : ''}is lost as long as the disks of the machines that are off are sound.`,
-    !facts.writable && `Nothing can be written either${whyUnwritable(facts)}.`,
+    !facts.writable &&
+      `${facts.always?.writable ? 'Most folders cannot' : 'Nothing can'} be written either${whyUnwritable(facts)}.`,
     !facts.writable && beyondSwitchingOn(facts),
   );
 }
@@ -200,11 +214,11 @@ function writesRefused(facts: StatusFacts): Verdict | undefined {
   if (writable) return undefined;
   const reasons = writeNeeds.filter(isRefusing).map(({ kind, count, up }) => {
     const what = kind === 'shards' ? 'New data' : 'The name of a new file';
-    return `${what} must survive ${plural(kind === 'shards' ? code.m : count - 1, 'failure')}, which takes ${plural(count, 'machine')} that ${GROUPS[kind]}, and ${up} ${up === 1 ? 'is' : 'are'} up.`;
+    return `${what} must survive ${plural(kind === 'shards' ? (code.margin ?? code.m) : count - 1, 'failure')}, which takes ${plural(count, 'machine')} that ${GROUPS[kind]}, and ${up} ${up === 1 ? 'is' : 'are'} up.`;
   });
   return verdict(
     'danger',
-    `Writes are refused: ${needed.writes ? `switch on ${describeNeeded(needed.writes)}` : 'there are too few machines'}`,
+    `Writes are refused${facts.always?.writable ? ' in most folders' : ''}: ${needed.writes ? `switch on ${describeNeeded(needed.writes)}` : 'there are too few machines'}`,
     ...reasons,
     needed.writes ? beyondSwitchingOn(facts) : TOO_FEW_ADVICE,
     facts.packs.total > 0 && `Files can still be read, and ${describeMargin(facts)}.`,

@@ -12,11 +12,20 @@ import {
 import { describeDisks, hasStoppedLog } from '../disk/disk-messages.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import type { MetadataState } from '../peers/presence.js';
+import { defaultLayout } from '../placement/cluster-layout.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { catalogCopies } from '../writes/acknowledgement.js';
 import { describeChoice } from '../writes/admission.js';
 import { describeNeededDisks, replacedMemberWarning, withoutReplaced } from './replaced-nodes.js';
-import { applicable, describeNeeded, isUp, parityAdvice, type Sentence } from './verdict.js';
+import {
+  applicable,
+  describeNeeded,
+  describeUnreadable,
+  isUp,
+  parityAdvice,
+  type Sentence,
+  type UnreadableCounts,
+} from './verdict.js';
 
 /** A node's clock is warned of when it differs from the cluster's time by more than this. */
 const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
@@ -27,9 +36,10 @@ export function warningsOf(
   healthScan: HealthScan,
   nodes: NodeStatus[],
   needed: Needed | undefined,
+  counts: UnreadableCounts,
 ): Sentence[] {
   return [
-    ...dataWarnings(parts, healthScan, needed, describeNeededDisks(needed, nodes)),
+    ...dataWarnings(parts, healthScan, needed, describeNeededDisks(needed, nodes), counts),
     ...describeDisks(nodes),
     ...metadataWarnings(parts),
     countingWarning(parts),
@@ -98,14 +108,14 @@ export function isOutdatedRecovery({ catalog }: ClusterView, { packs }: HealthSc
 export function isCatalogScarce(parts: ClusterView): boolean {
   const { catalog } = parts;
   return (
-    catalogCopies(parts) <= catalog.codePolicy().m &&
+    catalogCopies(parts) <= catalog.margin &&
     catalog.nodes.enrolled().some(({ role }) => role === 'storage')
   );
 }
 
 export function catalogWarning(parts: ClusterView): string | undefined {
   if (!isCatalogScarce(parts)) return undefined;
-  return describeScarceCatalog(catalogCopies(parts), parts.catalog.codePolicy().m);
+  return describeScarceCatalog(catalogCopies(parts), parts.catalog.margin);
 }
 
 export function describeScarceCatalog(copies: number, m: number): string {
@@ -150,16 +160,17 @@ function dataWarnings(
   healthScan: HealthScan,
   needed: Needed | undefined,
   neededDisks: string | undefined,
+  counts: UnreadableCounts,
 ): Sentence[] {
   const { catalog } = parts;
   const { packs, margin, exposedPacks, keepsZones } = healthScan;
-  const { m } = catalog.codePolicy();
+  const m = catalog.margin;
   const activeCount = catalog.nodes.active().length;
-  const whose = packs.unavailable === 1 ? 'its' : 'their';
+  const whose = counts.unreadableFiles === 1 ? 'its' : 'their';
   const hasZones = catalog.nodes.active().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0 &&
-      `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(parts, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : neededDisks ? `That takes ${neededDisks}.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`,
+      `${describeUnreadable(counts)}. ${isOutdatedRecovery(parts, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : neededDisks ? `That takes ${neededDisks}.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`,
     healthScan.lostOldPacks > 0 &&
       `${plural(healthScan.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`,
     m === 0 &&
@@ -171,7 +182,7 @@ function dataWarnings(
     hasZones &&
       m > 0 &&
       !keepsZones &&
-      `The zones are too few or too uneven to keep each within ${plural(m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`,
+      `The zones are too few or too uneven to keep each within ${plural(defaultLayout(catalog).code.m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`,
     keepsZones &&
       exposedPacks > 0 &&
       `${plural(exposedPacks, 'pack')} would not yet survive the outage of one zone.`,

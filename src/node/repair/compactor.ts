@@ -5,12 +5,15 @@
 import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_RELOCATIONS, MIB } from '../../base/limits.js';
+import type { PackFacts } from '../../catalog/data/packs.js';
 import { TINY_PACK_BYTES } from '../../catalog/schema.js';
 import type { Job } from '../worker.js';
 import type { ScanParts } from './health-scan.js';
 import { CompactionPlan, type RepairScheduler } from './repair-scheduler.js';
 
 const PAGE_PACKS = 100;
+/** The new packs that are being planned at once, each for one placement group or policy. */
+const MAX_OPEN_PLANS = 64;
 const PACING = { factor: 4 };
 /** Limits for one new pack: its size, the packs that it is made from, their total size, and the extents that move. */
 const PACK_LIMITS = { bytes: 8 * MIB, sources: 64, readBytes: 64 * MIB, extents: MAX_RELOCATIONS };
@@ -32,11 +35,12 @@ export async function compactPacks(
   const { clock, presence, repairScheduler, signal } = parts;
   const { packs, contents } = parts.catalog;
   const { share, tinyPacks } = isThorough ? THOROUGH : ROUTINE;
-  let plan = new CompactionPlan();
-  const finish = async (): Promise<void> => {
+  const plans = new Map<string, CompactionPlan>();
+  const finish = async (key: string): Promise<void> => {
+    const plan = present(plans.get(key));
+    plans.delete(key);
     if (plan.hasSparse || plan.sources.length >= tinyPacks)
       await repairScheduler.compact(plan, !isThorough);
-    plan = new CompactionPlan();
   };
   const last = packs.highestNumber();
   for (
@@ -57,12 +61,18 @@ export async function compactPacks(
       const workMs = clock.nowMs() - startMs;
       if (workMs > 1) await job.rest(workMs, PACING);
       if (liveBytes === 0 || !(isSparse || pack.bytes < TINY_PACK_BYTES)) continue;
+      const key = keyOf(parts, pack);
+      const open = plans.get(key);
       const fits =
-        plan.bytes + liveBytes <= PACK_LIMITS.bytes &&
-        plan.sources.length < PACK_LIMITS.sources &&
-        plan.readBytes + pack.bytes <= PACK_LIMITS.readBytes &&
-        plan.extents + extents <= PACK_LIMITS.extents;
-      if (!fits) await finish();
+        !open ||
+        (open.bytes + liveBytes <= PACK_LIMITS.bytes &&
+          open.sources.length < PACK_LIMITS.sources &&
+          open.readBytes + pack.bytes <= PACK_LIMITS.readBytes &&
+          open.extents + extents <= PACK_LIMITS.extents);
+      if (!fits) await finish(key);
+      else if (!open && plans.size >= MAX_OPEN_PLANS) await finish(smallestOf(plans));
+      const plan = plans.get(key) ?? new CompactionPlan(pack.assignment);
+      plans.set(key, plan);
       plan.sources.push(pack.id);
       for (const range of ranges) {
         plan.relocations.push({ pack: pack.id, ...range, to: plan.bytes });
@@ -74,5 +84,19 @@ export async function compactPacks(
     }
     await sleep(clock, 1, signal);
   }
-  await finish();
+  for (const key of plans.keys()) await finish(key);
+}
+
+/**
+ * Packs with the same key may be merged. One that holds part of a larger file must stay in that file's placement
+ * group. One that holds only whole files may go to any group, within its policy.
+ */
+function keyOf({ catalog }: CompactorParts, { number, assignment }: PackFacts): string {
+  if (!assignment) return '';
+  const { group, policy } = assignment;
+  return `${policy.available} ${policy.margin} ${catalog.contents.continuesElsewhere(number) ? group : ''}`;
+}
+
+function smallestOf(plans: Map<string, CompactionPlan>): string {
+  return [...plans].reduce((a, b) => (b[1].sources.length < a[1].sources.length ? b : a))[0];
 }

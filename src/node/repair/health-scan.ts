@@ -6,20 +6,17 @@
  * pack again before it acts, and the status allows for `failuresSince`.
  */
 import { throwIfAborted } from '../../base/abort.js';
+import { countEach } from '../../base/iteration.js';
+import { NumberSet } from '../../base/number-set.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
 import { MAX_COUNTED_FILES } from '../../protocol/status.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import { Shortfall } from '../../base/shortfall.js';
+import { layoutBasisOf, rankingOf } from '../placement/cluster-layout.js';
 import type { Runtime } from '../runtime.js';
-import { countEach } from './placement.js';
-import {
-  CHURN_WINDOW_MS,
-  type RepairNode,
-  type RepairPlan,
-  RepairPolicy,
-  type ShardTarget,
-} from './repair-policy.js';
+import { type RepairNode, RepairPolicy, type ShardTarget } from './repair-policy.js';
+import { CHURN_WINDOW_MS } from './repair-waits.js';
 
 /** The most packs, and about the most shards, that are scanned in one turn of the event loop. */
 const PAGE_PACKS = 500;
@@ -34,6 +31,11 @@ export interface ScanParts extends ClusterView, Runtime {}
 export interface RankedPack {
   number: number;
   margin: number;
+}
+
+/** `margin` is infinite for a pack that has its full margin. `fileBytes` is the size of the largest file in it. */
+export interface QueuedPack extends RankedPack {
+  fileBytes: number;
 }
 
 /** The cluster as it was when a scan began. `failuresSince` compares it with the present. */
@@ -57,8 +59,9 @@ export class HealthScan {
   readonly missedNodes = new Set<number>();
   /** How many packs have each margin, with -1 for all that are unreadable. */
   readonly margins = new Map<number, number>();
-  /** The numbers of the first unreadable packs. */
-  readonly unreadable: number[] = [];
+  /** The numbers of the unreadable packs, and the first of them as a list. */
+  readonly unreadable = new NumberSet();
+  readonly firstUnreadable: number[] = [];
   /** Switching on any `count` of these nodes makes all packs readable, except the `lostPacks`. */
   neededNodes: { count: number; of: number[] } | undefined;
   /** Packs that would stay unreadable with every enrolled node up. */
@@ -73,13 +76,15 @@ export class HealthScan {
   zoneBoundPacks = 0;
   /** Packs with a shard on a draining node, which repair can move nowhere. */
   strandedPacks = 0;
-  /** The packs that the policy has a plan for, lowest margin first. The scheduler removes those that it takes up. */
-  readonly queue: RankedPack[] = [];
+  /** The packs that the policy has a plan for, in the order of repair. The scheduler removes those that it takes up. */
+  readonly queue: QueuedPack[] = [];
   /** How many packs have a plan, queued or not, and how many bytes their repair reads. */
   packsLeft = 0;
   bytesLeft = 0;
-  /** Packs that lack a shard or are stranded, and for which the policy has no plan yet. */
+  /** Packs that lack some of their margin or are stranded, and for which the policy has no plan yet. */
   packsWaiting = 0;
+  /** Of the packs with the policy `always`: their lowest margin, and the bytes that its machines cannot serve alone. */
+  readonly always = { margin: Infinity, bytesLeft: 0 };
 
   constructor(
     readonly basis: ScanBasis,
@@ -109,13 +114,13 @@ export function policyNow(
       // The catalog knows of absences under earlier leaders too, though by clocks that may be wrong.
       absentMs: Math.max(presence.absentMs(id), time.nowMs() - (absentSinceMs ?? Infinity)),
       isReliable: isReliable(id) && takesShards(disk) && disk?.kind !== 'slow',
-      storedBytes: stored.get(id) ?? 0,
       freeBytes: capacityBytes - usedBytes,
     };
   });
   return new RepairPolicy({
     machines,
-    code: catalog.codePolicy(),
+    basis: layoutBasisOf(catalog),
+    ranking: rankingOf(catalog),
     repairAfterMs: catalog.settings.durationMs('repair.after'),
     ledMs: presence.ledMs,
     stableMs: presence.stableMs,
@@ -147,10 +152,12 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
   );
   const shortfall = new Shortfall((id) => catalog.nodes.get(id)?.replacement);
   const invalid = catalog.packs.invalidShardsByNode();
-  const healthScan = new HealthScan({ up, missing, invalid }, policy.keepsZones);
+  const healthScan = new HealthScan({ up, missing, invalid }, policy.layoutOf().keepsZones);
 
   function noteUnreadable({ number, shards }: PackFacts, lacking: number, hasCopy: boolean): void {
-    if (healthScan.unreadable.length < MAX_COUNTED_FILES) healthScan.unreadable.push(number);
+    const { unreadable, firstUnreadable } = healthScan;
+    unreadable.add(number);
+    if (firstUnreadable.length < MAX_COUNTED_FILES) firstUnreadable.push(number);
     for (const { node } of shards) if (!up.has(node)) healthScan.missedNodes.add(node);
     const absent = shards.flatMap(({ node, isInvalid }) =>
       isInvalid || up.has(node) || standings.get(node) === 'removed' ? [] : node,
@@ -159,9 +166,18 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
     else if (!hasCopy) healthScan.lostPacks++;
   }
 
+  function countAlways({ assignment, shards, k, bytes }: PackFacts, margin: number): void {
+    const { always } = healthScan;
+    const ids = policy.layoutOf(assignment?.policy).alwaysOn?.ids;
+    always.margin = Math.min(always.margin, margin);
+    if (shards.filter(({ node, isInvalid }) => !isInvalid && ids?.has(node)).length < k)
+      always.bytesLeft += bytes;
+  }
+
   function count(pack: PackFacts): void {
     const { number } = pack;
     const margin = policy.marginOf(pack);
+    const isShort = margin < policy.fullMarginOf(pack);
     const repair = policy.plan(pack, offers.get(pack.id.toString('hex')));
     // An unreadable pack has a plan only if a node has offered a copy of one of its shards.
     const isLost = margin < 0 && !repair && catalog.packs.isLost(pack.id);
@@ -181,23 +197,27 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
     const mustMove = pack.shards.some(({ node }) => standings.get(node) === 'draining');
     const isStranded = !repair && mustMove;
     healthScan.strandedPacks += Number(isStranded);
-    healthScan.packsWaiting += Number(!repair && !isLost && (margin < pack.m || isStranded));
+    healthScan.packsWaiting += Number(!repair && !isLost && (isShort || isStranded));
     for (const { node, isInvalid } of pack.shards)
       healthScan.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
     const step = Math.max(-1, margin);
     healthScan.margins.set(step, (healthScan.margins.get(step) ?? 0) + 1);
     if (margin < 0) noteUnreadable(pack, -margin, repair !== undefined);
-    if (margin < pack.m) {
+    if (pack.assignment?.policy.available === 'always') countAlways(pack, margin - doubted.length);
+    if (isShort) {
       healthScan.packs[margin < 0 ? 'unavailable' : 'degraded']++;
-      pushBounded(healthScan.worst, { number, margin }, MAX_WORST);
+      pushBounded(healthScan.worst, { number, margin }, MAX_WORST, byMargin);
     }
     if (!repair) return;
     healthScan.packsLeft++;
-    healthScan.bytesLeft += costOf(pack, repair, margin);
-    pushBounded(healthScan.queue, { number, margin }, MAX_QUEUED);
+    healthScan.bytesLeft += policy.costOf(pack, repair);
+    const isUrgent = isShort || margin < policy.layoutOf(pack.assignment?.policy).margin;
+    const fileBytes = catalog.contents.atEndsOf(number)[0]?.end ?? 0;
+    const queued = { number, margin: isUrgent ? margin : Infinity, fileBytes };
+    pushBounded(healthScan.queue, queued, MAX_QUEUED, byMarginAndSize);
   }
 
-  const { maxK, m } = catalog.codePolicy();
+  const { maxK, m } = policy.layoutOf().ideal;
   const pagePacks = Math.min(PAGE_PACKS, Math.ceil(PAGE_SHARDS / (maxK + m)));
   for (let first = 0; ;) {
     const page = catalog.packs.facts(first, pagePacks);
@@ -209,8 +229,8 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
     await new Promise<void>((resolve) => clock.soon(resolve));
     throwIfAborted(signal);
   }
-  keepWorst(healthScan.worst, MAX_WORST);
-  keepWorst(healthScan.queue, MAX_QUEUED);
+  healthScan.worst.sort(byMargin).splice(MAX_WORST);
+  healthScan.queue.sort(byMarginAndSize).splice(MAX_QUEUED);
   healthScan.neededNodes = shortfall.remedy();
   return healthScan;
 }
@@ -236,15 +256,15 @@ export function failuresSince({ catalog, presence }: ClusterView, { basis }: Hea
   }).length;
 }
 
-/** The bytes that a repair reads: k shards to rebuild or recode, and otherwise only the shards that move. */
-export function costOf(pack: PackFacts, { code, targets }: RepairPlan, margin: number): number {
-  return code || margin < pack.m ? pack.k * pack.shardBytes : targets.length * pack.shardBytes;
+function byMargin(a: RankedPack, b: RankedPack): number {
+  return a.margin === b.margin ? 0 : a.margin - b.margin;
 }
 
-function pushBounded(list: RankedPack[], item: RankedPack, most: number): void {
-  if (list.push(item) >= 2 * most) keepWorst(list, most);
+/** A large file gains the most from being in one group, and gains it only once all its packs are there. */
+function byMarginAndSize(a: QueuedPack, b: QueuedPack): number {
+  return byMargin(a, b) || b.fileBytes - a.fileBytes;
 }
 
-function keepWorst(list: RankedPack[], most: number): void {
-  list.sort((a, b) => a.margin - b.margin).splice(most);
+function pushBounded<T>(list: T[], item: T, most: number, order: (a: T, b: T) => number): void {
+  if (list.push(item) >= 2 * most) list.sort(order).splice(most);
 }

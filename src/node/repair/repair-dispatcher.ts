@@ -11,6 +11,7 @@ import { packIdFor } from '../../base/ids.js';
 import { SECOND_MS } from '../../base/values/units.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { batchesOf } from '../../fec/stripes.js';
+import type { Assignment } from '../../protocol/availability.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { RepairRound } from '../../protocol/calls/shard-calls.js';
 import type { CommandOf } from '../../protocol/commands.js';
@@ -35,6 +36,8 @@ export interface RepairTask {
   /** The task may slow down for busy PCs, because nobody is waiting for it and its pack is not in danger. */
   mayYield: boolean;
   compaction?: RequestOf<'mendPack'>['compaction'];
+  /** That of the pack which a compaction makes. */
+  assignment?: Assignment | undefined;
 }
 
 export type RoundResults = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'compacted'>;
@@ -56,7 +59,7 @@ export class RepairDispatcher {
    * the round, and goes into the id of a recoded pack.
    */
   async dispatch(
-    { pack, repair: { targets, code }, bytes, compaction }: RepairTask,
+    { pack, repair: { targets, code }, bytes, compaction, assignment }: RepairTask,
     round: RepairRound,
     number: number,
     results: RoundResults,
@@ -67,7 +70,7 @@ export class RepairDispatcher {
     const builder = this.#builderFor(targetNodes);
     const recode = code && {
       id: packIdFor(round.transaction, number),
-      code: { ...code, codec: catalog.settings.codec },
+      code: { ...code, codec: catalog.settings.codecFor(code) },
     };
     const packBytes = newPackBytes({ pack, compaction });
     const { id } = recode ?? pack;
@@ -119,7 +122,8 @@ export class RepairDispatcher {
     else {
       const shards = stored.map(({ node, root }) => ({ node, root }));
       const made = { pack: { ...recode, bytes: packBytes, shards }, shardBytes: layout.shardBytes };
-      if (compaction) results.compacted = { ...made, relocations: compaction.relocations };
+      if (compaction)
+        results.compacted = { ...made, relocations: compaction.relocations, assignment };
       else results.recoded.push({ ...made, replaces: pack.id });
     }
     return stored.length > 0;

@@ -1,8 +1,8 @@
 /**
  * Decides when repair runs, on the leader. What each pack needs is decided in repair-policy.ts.
  *
- * It scans all packs (health-scan.ts) and works through the resulting queue in rounds, lowest margin first, within
- * `repair.rate`. repair-dispatcher.ts gives each pack to a member, whose shard-rebuilder.ts makes the shards.
+ * It scans all packs (health-scan.ts) and works through the resulting queue in rounds, lowest margin first and then
+ * the largest files, within `repair.rate`. repair-dispatcher.ts gives each pack to a member, whose shard-rebuilder.ts makes the shards.
  *
  * One round runs at a time. A log entry opens it and pins its packs against collection, and a second one records the
  * new places (src/catalog/data/repairs.ts). Nothing counts as repaired before that. The queue is only in memory, so a
@@ -14,17 +14,17 @@ import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
 import { SECOND_MS } from '../../base/values/units.js';
+import type { Assignment } from '../../protocol/availability.js';
 import type { RepairRound } from '../../protocol/calls/shard-calls.js';
 import type { Relocation } from '../../protocol/records.js';
 import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
 import {
-  costOf,
   failuresSince,
   type HealthScan,
   offersNow,
   policyNow,
-  type RankedPack,
+  type QueuedPack,
   scanHealth,
 } from './health-scan.js';
 import {
@@ -77,6 +77,8 @@ export class CompactionPlan {
   readBytes = 0;
   extents = 0;
   hasSparse = false;
+
+  constructor(readonly assignment: Assignment | undefined) {}
 }
 
 interface SchedulerParts extends DispatcherParts, WriteParts, WorkerParts {}
@@ -110,15 +112,17 @@ export class RepairScheduler implements Worker {
    * Compacts in a round of its own, once the repair under way has ended. It gives up silently, as compaction can wait.
    */
   compact(plan: CompactionPlan, mayYield: boolean): Promise<void> {
-    const { sources, relocations, bytes, readBytes } = plan;
+    const { sources, relocations, bytes, readBytes, assignment } = plan;
     return this.job.run(async () => {
       const packs = sources.flatMap((id) => this.parts.catalog.packs.get(id) ?? []);
       const [pack, ...others] = packs;
       if (!pack || packs.length < sources.length) return;
-      const repair = this.#policy().placeAnew(bytes, Math.max(...packs.map(({ code }) => code.m)));
+      const { number } = present(this.parts.catalog.packs.row(pack.id));
+      const m = Math.max(...packs.map(({ code }) => code.m));
+      const repair = this.#policy().placeAnew({ number, bytes, m, assignment });
       if (!repair) return;
       const compaction = { others, relocations };
-      const task = { pack, repair, bytes: readBytes, mayYield, compaction };
+      const task = { pack, repair, bytes: readBytes, mayYield, compaction, assignment };
       const throttled = unwatched(this.#throttle({ ...task, bytes }));
       await this.#inRound(sources, (round, results) =>
         this.#dispatcher.dispatch(task, round, 0, results),
@@ -185,7 +189,8 @@ export class RepairScheduler implements Worker {
         presence.diskOf(id)?.kind,
         presence.isMissingShards(id),
       ]);
-    return JSON.stringify([nodes, catalog.settings.all(), presence.stableMs > MIN_STABLE_MS]);
+    const isStable = presence.stableMs > MIN_STABLE_MS;
+    return JSON.stringify([nodes, catalog.settings.all(), catalog.lab.plan(), isStable]);
   }
 
   #hasWork(): boolean {
@@ -340,7 +345,7 @@ export class RepairScheduler implements Worker {
   }
 
   /** Takes a round's packs off the queue, and plans each again, since the scan may be old. */
-  #plan(queue: RankedPack[], maxPacks: number): RepairTask[] {
+  #plan(queue: QueuedPack[], maxPacks: number): RepairTask[] {
     const { packs, nodes } = this.parts.catalog;
     const policy = this.#policy();
     const offers = offersNow(this.parts);
@@ -363,7 +368,7 @@ export class RepairScheduler implements Worker {
       tasks.push({
         pack,
         repair,
-        bytes: costOf(facts, repair, margin),
+        bytes: policy.costOf(facts, repair),
         mayYield: !isUrgent && !isAskedFor,
       });
     }

@@ -193,7 +193,9 @@ export class LocalShardCatalog implements ShardCatalog {
       const holder = catalog.nodes.get(node);
       return isInvalid || holder?.absentSinceMs !== null || holder.standing === 'removed';
     });
-    if (missed.length === 0) return 'surplus';
+    // With further parity, some holder is nearly always off, and a shard that has moved would stay for ever.
+    const hasMargin = missed.length <= Math.max(0, m - catalog.margin);
+    if (hasMargin && !(shard && missed.includes(shard))) return 'surplus';
     // A node holds one shard of a pack. A second one is worth offering only if it cannot be rebuilt.
     const isOfUse = missed.length > m || !shards.some(({ node }) => node === this.node);
     return shard && missed.includes(shard) && isOfUse ? 'spare' : 'kept';

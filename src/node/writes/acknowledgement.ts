@@ -3,8 +3,8 @@
  *
  * Every commit that changes files is submitted with the durability `allCopies`. It is refused at once if too few nodes
  * are up (admission.ts). Otherwise it is answered when it has been applied here, and m+1 members have synced the entry
- * and know that it was chosen. A cluster with fewer active members waits for as many as it has. The waiting itself is
- * in ../log/waiters.ts.
+ * and know that it was chosen. Here m is the margin (margins.ts), without any further parity. A cluster with fewer
+ * active members waits for as many as it has. The waiting itself is in ../log/waiters.ts.
  *
  * The bytes were durable before that. Each holder syncs its shard before it signs a receipt
  * (../storage/shard-writer.ts), and a pack is committed only with k+m receipts (../calls/upload-calls.ts). The client's
@@ -24,6 +24,7 @@ import type { SoftwareRelease } from '../log/release.js';
 import type { MetadataState } from '../peers/presence.js';
 import type { Runtime } from '../runtime.js';
 import { copiesFor, refusalOf, type WriteConditions } from './admission.js';
+import { marginsFor } from './margins.js';
 
 export interface WriteParts extends ClusterView, Runtime {
   release: SoftwareRelease;
@@ -57,7 +58,7 @@ export async function submit(
   origin?: Origin,
 ): Promise<Outcome> {
   const { consensus, random, time } = parts;
-  const copies = await copiesToAwait(parts, durability);
+  const copies = await copiesToAwait(parts, command, durability);
   await checkProposable(parts, command);
 
   const request = origin
@@ -76,7 +77,7 @@ export async function submit(
 /** Resolves once this leader has applied all earlier entries and knows who is up. Throws if this node does not lead. */
 export async function readyToLead(parts: ClusterView): Promise<void> {
   await parts.consensus.confirmCaughtUp();
-  await parts.presence.untilKnown(parts.catalog.codePolicy().m + 1, catalogCopies(parts));
+  await parts.presence.untilKnown(parts.catalog.margin + 1, catalogCopies(parts));
 }
 
 /** The present state of the cluster, as input for admission.ts. By default every node counts as having room. */
@@ -103,7 +104,7 @@ export function writeConditionsOf(
       names: nodes.flatMap(({ id, name }) => (ids.includes(id) ? name : [])),
       voterCount: ids.length,
     })),
-    m: catalog.codePolicy().m,
+    m: catalog.margin,
   };
 }
 
@@ -111,29 +112,38 @@ function lacksVote({ hasForgotten, isRebuilding }: MetadataState): boolean {
   return hasForgotten ?? isRebuilding ?? false;
 }
 
-/** Throws if too few nodes are up for a write. */
-export function checkWritable(parts: ClusterView): void {
-  const refusal = refusalOf(writeConditionsOf(parts));
+/** Throws if too few nodes are up for a write with this margin. */
+export function checkWritable(parts: ClusterView, margin: number): void {
+  const refusal = refusalOf({ ...writeConditionsOf(parts), m: margin });
   if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
 }
 
 /** How many members must sync a change to files. */
-export function catalogCopies({ catalog }: ClusterView): number {
+export function catalogCopies({ catalog }: ClusterView, margin = catalog.margin): number {
   const members = catalog.nodes.members().filter(({ standing }) => standing === 'active');
-  return copiesFor(catalog.codePolicy().m, members.length);
+  return copiesFor(margin, members.length);
 }
 
-/** How many members must sync an entry of this durability before it is acknowledged. */
-async function copiesToAwait(parts: ClusterView, durability: Durability): Promise<number> {
+/**
+ * How many members must sync an entry of this durability before it is acknowledged. For a folder with the policy
+ * `always` the answer falls, down to that policy's margin, as members are found to be off.
+ */
+async function copiesToAwait(
+  parts: ClusterView,
+  command: Command,
+  durability: Durability,
+): Promise<() => number> {
   const { consensus, presence, catalog } = parts;
   if (!consensus.isLeading) throw notLeader();
-  if (durability === 'quorum') return 1;
-  const wanted = catalogCopies(parts);
-  await presence.untilKnown(catalog.codePolicy().m + 1, wanted);
-  if (durability === 'availableCopies')
-    return Math.max(1, Math.min(wanted, presence.upMembers().length));
-  checkWritable(parts);
-  return wanted;
+  if (durability === 'quorum') return () => 1;
+  await presence.untilKnown(catalog.margin + 1, catalogCopies(parts));
+  const { full, least } = marginsFor(catalog, command);
+  const most = catalogCopies(parts, full);
+  const present = (): number => Math.min(most, presence.upMembers().length);
+  const lowest = catalogCopies(parts, least);
+  if (durability === 'allCopies') checkWritable(parts, least);
+  const copies = durability === 'allCopies' ? lowest : Math.max(1, Math.min(lowest, present()));
+  return lowest < most ? () => Math.max(copies, present()) : () => copies;
 }
 
 /**

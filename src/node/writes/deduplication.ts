@@ -10,17 +10,22 @@ import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
 import type { ContentRow } from '../../catalog/data/contents.js';
 import type { AccessCheck } from '../../catalog/permissions/access-check.js';
+import { DEFAULT_POLICY, isSamePolicy, type StoragePolicy } from '../../protocol/availability.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { StoredMatch } from '../../protocol/calls/upload-calls.js';
 import type { Operation } from '../../protocol/operations.js';
 import type { ClusterView } from '../log/cluster-view.js';
+import { groupOf } from '../placement/cluster-layout.js';
+import { marginsOf, namesOrRoot } from './margins.js';
 
 /** Smaller files are not shared between users: their content could be guessed, and they are not worth the check. */
 const MIN_FOREIGN_BYTES = CHUNK_BYTES;
 
+type SurveyedFile = RequestOf<'survey'>['files'][number];
+
 export class Deduplication {
   readonly #upNodes: number[];
-  readonly #m: number;
+  readonly #margin: number;
   /** A cache, by the number of the content. */
   readonly #margins = new Map<number, number>();
 
@@ -30,7 +35,7 @@ export class Deduplication {
     private readonly transaction?: Buffer,
   ) {
     this.#upNodes = parts.presence.upNodes().map(({ id }) => id);
-    this.#m = parts.catalog.codePolicy().m;
+    this.#margin = parts.catalog.margin;
   }
 
   /** How many contents have been looked at, for the rate limit. */
@@ -39,22 +44,30 @@ export class Deduplication {
   }
 
   /** What the cluster already has of a file that the client is about to upload. */
-  survey(
-    { path, size, proof, mtimeMs, executable }: RequestOf<'survey'>['files'][number],
-    accessCheck: AccessCheck,
-  ): StoredMatch {
-    const { tree, history, contents, settings } = this.parts.catalog;
-    const names = splitPath(path);
+  survey(file: SurveyedFile, accessCheck: AccessCheck): StoredMatch {
+    const names = splitPath(file.path);
     if (!accessCheck.decide(names, 'write').isAllowed) return { has: 'nothing' };
+    const policy = this.parts.catalog.policies.at(names);
+    const match = this.#match(file, names, this.#neededMargin(policy));
+    return isSamePolicy(policy, DEFAULT_POLICY) ? match : { ...match, policy };
+  }
+
+  #match(
+    { size, proof, mtimeMs, executable }: SurveyedFile,
+    names: string[],
+    margin: number,
+  ): StoredMatch {
+    const { catalog } = this.parts;
+    const { tree, history, contents, settings } = catalog;
+    const isSafe = (content: number): boolean => this.#marginOf(content) >= margin;
     const number = tree.find(names)?.version;
     const current = number ? history.get(number) : undefined;
     const base = current && {
       version: current.id,
-      indexBytes: this.#isSafe(current.content)
-        ? (contents.get(current.content)?.indexBytes ?? 0)
-        : 0,
+      indexBytes: isSafe(current.content) ? (contents.get(current.content)?.indexBytes ?? 0) : 0,
     };
-    if (!proof) return { has: 'nothing', base };
+    const group = current && base?.indexBytes ? groupOf(catalog, current.content) : undefined;
+    if (!proof) return { has: 'nothing', base, group };
 
     const isSame =
       current?.size === size &&
@@ -62,25 +75,27 @@ export class Deduplication {
       current.mtimeMs === mtimeMs &&
       current.executable === Number(executable);
     if (isSame && this.#marginOf(current.content) >= 0)
-      return { has: this.#isSafe(current.content) ? 'same' : 'exposed', base };
-    if (this.#duplicate(proof)) return { has: 'own' };
+      return { has: isSafe(current.content) ? 'same' : 'exposed', base };
+    if (this.#duplicate(proof, margin)) return { has: 'own' };
     const other =
       size >= MIN_FOREIGN_BYTES && settings.get('dedup') === 'all'
-        ? contents.withProof(proof).find((row) => row.size === size && this.#isSafe(row.number))
+        ? contents.withProof(proof).find((row) => row.size === size && isSafe(row.number))
         : undefined;
     const version = other && history.anyWith(other.number, size);
-    const draft = contents.draft(this.user, draftIdFor(proof));
+    const begun = contents.draft(this.user, draftIdFor(proof));
+    const draft = begun && isSafe(begun.number) ? begun : undefined;
     return {
       has: 'nothing',
       base,
       foreign: version?.blake3 ? { version: version.id, blake3: version.blake3 } : undefined,
-      draftBytes: draft && this.#isSafe(draft.number) ? draft.end : undefined,
+      draftBytes: draft?.end,
+      group: draft ? groupOf(catalog, draft.number) : group,
     };
   }
 
   /** Adds the user's existing duplicate to an operation, and whether the stored data that it builds on is unsafe. */
   annotate(operation: Operation): Operation {
-    const { history, contents } = this.parts.catalog;
+    const { history, contents, policies } = this.parts.catalog;
     if (
       operation.kind !== 'putFile' &&
       operation.kind !== 'linkFile' &&
@@ -97,26 +112,29 @@ export class Deduplication {
       operation.kind !== 'linkFile' && operation.draft && operation.start > 0
         ? contents.draft(this.user, operation.draft)?.number
         : undefined;
+    const margin = this.#neededMargin(policies.at(namesOrRoot(operation.path)));
     return {
       ...operation,
-      duplicate: proof && this.#duplicate(proof)?.number,
+      duplicate: proof && this.#duplicate(proof, margin)?.number,
       isUnsafe: [source, draft].some(
         (content) =>
           content !== undefined &&
           this.#marginOf(content) <
-            (operation.kind !== 'linkFile' && operation.isOnce ? 0 : this.#m),
+            (operation.kind !== 'linkFile' && operation.isOnce ? 0 : margin),
       ),
     };
   }
 
-  #duplicate(proof: Buffer): ContentRow | undefined {
+  #duplicate(proof: Buffer, margin: number): ContentRow | undefined {
     return this.parts.catalog.contents
       .withProof(proof)
-      .find(({ user, number }) => user === this.user && this.#isSafe(number));
+      .find(({ user, number }) => user === this.user && this.#marginOf(number) >= margin);
   }
 
-  #isSafe(content: number): boolean {
-    return this.#marginOf(content) >= this.#m;
+  /** The margin that newly written data would get now. */
+  #neededMargin(policy: StoragePolicy): number {
+    const { full, least } = marginsOf({ margin: this.#margin }, policy);
+    return Math.max(least, Math.min(full, this.#upNodes.length - 1));
   }
 
   #marginOf(content: number): number {
