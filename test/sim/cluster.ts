@@ -96,8 +96,7 @@ export class SimCluster {
     await sim.clock.until(() => {
       const { consensus, catalog, presence } = sim.findLeader()?.node.context ?? {};
       if (!consensus || !catalog || !presence) return false;
-      const hasSeats =
-        consensus.voters.length === Math.min(nodes, wantedVoters(catalog.codePolicy().m));
+      const hasSeats = consensus.voters.length === Math.min(nodes, wantedVoters(catalog.margin));
       return hasSeats && sim.machines.every(({ id }) => presence.reportOf(id));
     });
     await sim.clock.advance(100);

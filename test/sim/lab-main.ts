@@ -1,50 +1,131 @@
-/** `npm run sim:lab -- week|messages`: the figures of docs/choosing-a-code.md. */
+/** `npm run sim:lab -- week|losses|messages`: the figures of docs/availability.md and docs/consensus.md. */
+import { parseArgs } from 'node:util';
 import { KIB } from '../../src/base/limits.js';
+import { parseCode } from '../../src/base/values/setting-values.js';
 import { table } from '../../src/cli/output/output.js';
 import { SimCluster } from './cluster.js';
-import { type Habits, simulateWeek } from './lab-week.js';
+import { LABS, missedTargets } from './lab-targets.js';
+import {
+  isLost,
+  PACK_BYTES,
+  simulateLab,
+  type StoredFile,
+  sum,
+  type WeekResult,
+} from './lab-week.js';
+import { SeededRandom } from './random.js';
 
-const LABS: Record<string, Habits> = {
-  'mostly left on': { alwaysOn: 20, usedShare: 0.9, leftOnShare: 0.9 },
-  'half left on': { alwaysOn: 20, usedShare: 0.9, leftOnShare: 0.5 },
-  'off at night, 20 stay on': { alwaysOn: 20, usedShare: 0.9, leftOnShare: 0 },
-  'all off at night': { alwaysOn: 0, usedShare: 0.9, leftOnShare: 0 },
-  'all off, 70% used a day': { alwaysOn: 0, usedShare: 0.7, leftOnShare: 0 },
-};
-const CODES = [
-  [10, 3],
-  [10, 6],
-  [6, 6],
-  [3, 6],
-];
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    seeds: { type: 'string', default: '5' },
+    weeks: { type: 'string', default: '2' },
+    code: { type: 'string', default: 'auto' },
+    lab: { type: 'string', default: '' },
+  },
+});
+const code = parseCode(values.code);
+const fixedCode = code === 'auto' ? undefined : code;
 
-function week(): string[][] {
-  const percent = (share: number) => `${(100 * share).toFixed(2)}%`;
-  const rows = Object.entries(LABS).flatMap(([name, habits]) =>
-    CODES.map(([maxK, m]) => {
-      const { readable, writable, repairReads, lostPacks } = simulateWeek({ maxK, m }, habits);
-      return [
-        name,
-        `${maxK}+${m}`,
-        ...[readable.work, readable.rest, writable.work, writable.rest].map(percent),
-        repairReads.toFixed(2),
-        String(lostPacks),
-      ];
-    }),
-  );
-  return [
-    [
-      'lab',
-      'code',
-      'readable 9-17',
-      'otherwise',
-      'writable 9-17',
-      'otherwise',
-      'repair reads',
-      'packs lost',
-    ],
-    ...rows,
+function percent(share: number, digits = 2): string {
+  // Rounded down, so that a miss never shows as 100%.
+  return Number.isNaN(share)
+    ? ''
+    : `${(Math.floor(10 ** (digits + 2) * share + 1e-9) / 10 ** digits).toFixed(digits)}%`;
+}
+
+/** Each figure is the worst of the seeds. Exits with 1 if one of them misses a target. */
+function week(): void {
+  const rows = [
+    'lab|code|readable 9-17|large files|otherwise|large files|always, otherwise|writable 9-17|otherwise|disk|repair|recoding|fullest PC|lost'.split(
+      '|',
+    ),
   ];
+  const misses: string[] = [];
+  for (const lab of LABS.filter(({ name }) => name.includes(values.lab))) {
+    const results = Array.from({ length: Number(values.seeds) }, (_, at) =>
+      simulateLab({ ...lab.options, fixedCode, seed: at + 1, weeks: Number(values.weeks) }),
+    );
+    const least = (of: (result: WeekResult) => number) => percent(Math.min(...results.map(of)));
+    const most = (of: (result: WeekResult) => number) => Math.max(...results.map(of));
+    rows.push([
+      lab.name,
+      fixedCode ? values.code : results.map(({ codes }) => codes.join('>') || '18+6').join(' '),
+      least(({ readable }) => readable.all.day),
+      least(({ readable }) => readable.large.day),
+      least(({ readable }) => readable.all.rest),
+      least(({ readable }) => readable.large.rest),
+      least(({ readable }) => Math.min(readable.always.rest, readable.alwaysLarge.rest)),
+      least(({ writable }) => writable.day),
+      least(({ writable }) => writable.rest),
+      ...(['disk', 'repairReads', 'recodingReads', 'unevenness'] as const).map((figure) =>
+        most((result) => result[figure]).toFixed(2),
+      ),
+      String(most(({ lostFiles }) => lostFiles)),
+    ]);
+    results.forEach((result, at) =>
+      misses.push(
+        ...missedTargets(lab, result).map((miss) => `${lab.name}, seed ${at + 1}: ${miss}`),
+      ),
+    );
+  }
+  console.log(table(rows).join('\n'));
+  if (fixedCode) return;
+  console.log(misses.length === 0 ? 'All targets are met.' : `Missed:\n${misses.join('\n')}`);
+  if (misses.length > 0) process.exitCode = 1;
+}
+
+/** The share of files lost when disks of 200 die at once, as the mean over random choices of the disks. */
+function losses(): void {
+  const { firstFiles, lastFiles } = simulateLab({ ...LABS[2].options, seed: 1, weeks: 1 });
+  const { lastFiles: fixedFiles } = simulateLab({
+    ...LABS[2].options,
+    fixedCode: { maxK: 10, m: 3 },
+    seed: 1,
+    weeks: 1,
+  });
+  const random = new SeededRandom(1);
+  const pcs = Array.from({ length: 200 }, (_, id) => id);
+  const trials = 2000;
+  const isLarge = ({ bytes }: StoredFile) => bytes >= 2 ** 30;
+  const grouped = (files: StoredFile[]) => (count: number) => {
+    const runs = [...new Map(files.map((file) => [file.packs, file])).values()];
+    const lost = Array.from({ length: trials }, () => {
+      const dead = new Set(random.sample(pcs, count));
+      const gone = new Set(runs.filter((run) => isLost(run, dead)).map(({ packs }) => packs));
+      return gone.size === 0 ? [] : files.filter(({ packs }) => gone.has(packs));
+    }).flat();
+    return [
+      lost.length / files.length,
+      lost.filter(isLarge).length / files.filter(isLarge).length,
+    ].map((share) => share / trials);
+  };
+  // Release 0.1.0 picks 13 machines at random for each pack, so its share follows from the hypergeometric distribution.
+  const scattered = (count: number) => {
+    const choose = (n: number, k: number): number => (k === 0 ? 1 : (choose(n - 1, k - 1) * n) / k);
+    const survives =
+      sum([0, 1, 2, 3].map((hit) => choose(count, hit) * choose(200 - count, 13 - hit))) /
+      choose(200, 13);
+    return [lastFiles, lastFiles.filter(isLarge)].map(
+      (files) =>
+        sum(files.map(({ bytes }) => 1 - survives ** Math.ceil(bytes / PACK_BYTES))) / files.length,
+    );
+  };
+  const [{ k, m }] = lastFiles[0].packs;
+  const placements = {
+    'release 0.1.0, 10+3': scattered,
+    'groups, 10+3': grouped(fixedFiles),
+    'auto with no history, 18+6': grouped(firstFiles),
+    [`auto once learnt, ${k}+${m}`]: grouped(lastFiles),
+  };
+  const rows = Object.entries(placements).map(([name, sharesWith]) => [
+    name,
+    ...[4, 8, 16].flatMap((count) =>
+      sharesWith(count).map((share) => `${(100 * share).toFixed(4)}%`),
+    ),
+  ]);
+  const header = ['placement', ...[4, 8, 16].flatMap((count) => [`${count} disks`, 'large files'])];
+  console.log(table([header, ...rows]).join('\n'));
 }
 
 /** Whole nodes, counting the datagrams that each sends and receives. */
@@ -95,8 +176,10 @@ async function messages(nodes: number): Promise<string[]> {
   ].map(String);
 }
 
-if (process.argv[2] === 'week') console.log(table(week()).join('\n'));
-else if (process.argv[2] === 'messages') {
+const [command = 'week'] = positionals;
+if (command === 'week') week();
+else if (command === 'losses') losses();
+else if (command === 'messages') {
   const rows = [
     [
       'nodes',
@@ -110,6 +193,8 @@ else if (process.argv[2] === 'messages') {
   for (const nodes of [10, 50, 200]) rows.push(await messages(nodes));
   console.log(table(rows).join('\n'));
 } else {
-  console.error('Usage: npm run sim:lab -- week|messages');
+  console.error(
+    'Usage: npm run sim:lab -- week [--seeds N] [--weeks N] [--code K+M] [--lab TEXT] | losses | messages',
+  );
   process.exitCode = 2;
 }

@@ -93,7 +93,7 @@ export class Trial {
   }
 
   get #m(): number {
-    return this.sim.leader.node.context.catalog.codePolicy().m;
+    return this.sim.leader.node.context.catalog.margin;
   }
 
   #shuffled<T>(items: T[]): T[] {
