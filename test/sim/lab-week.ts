@@ -77,7 +77,7 @@ export interface WeekResult {
   recodingReads: number;
   /** Each code that `auto` has learnt, in order. */
   codes: string[];
-  /** The fullest PC over the mean, at the end. */
+  /** The fullest PC over the mean at the end, without those that hold the `always` folder. */
   unevenness: number;
   lostFiles: number;
   /** For the share of files that dead disks would take, on the first evening and at the end. */
@@ -106,7 +106,7 @@ export interface StoredFile {
   packs: ModelPack[];
 }
 
-/** The files are written on the first morning, and one more in every hour in which that works. */
+/** The files are written on the first morning, and one more every four hours in which that works. */
 export function simulateLab(options: LabOptions): WeekResult {
   const { pcs: pcCount = 200, files: fileCount = 2000, weeks = 2, holidays = [] } = options;
   const random = new SeededRandom(options.seed);
@@ -323,6 +323,7 @@ export function simulateLab(options: LabOptions): WeekResult {
 
   let hasLeader = true;
   let isRepairing = false;
+  let readable: number[] = [];
   for (let nowMs = 0; nowMs < weeks * WEEK_MS; nowMs += STEP_MS) {
     if (nowMs % DAY_MS === 0) planDay(nowMs);
     if (nowMs < 10 * HOUR_MS) continue;
@@ -332,9 +333,12 @@ export function simulateLab(options: LabOptions): WeekResult {
     if (sizes.length > 0) writeFirstFiles();
     if (nowMs === 12 * HOUR_MS) firstFiles = structuredClone(files);
     const isHalfPast = nowMs % HOUR_MS === HOUR_MS / 2;
+    const isFourthHour = nowMs % (4 * HOUR_MS) === HOUR_MS / 2;
+    const hasChanged = isRepairing || isFourthHour || stableMs < STEP_MS;
+    const formerCode = plan.code;
     if (hasLeader && isHalfPast) {
       recordHour(nowMs);
-      write([randomSize() / 64], marked.length > 0);
+      if (isFourthHour) write([randomSize() / 64], marked.length > 0);
     }
 
     const policy = new RepairPolicy({
@@ -351,14 +355,15 @@ export function simulateLab(options: LabOptions): WeekResult {
       const hour = (nowMs % DAY_MS) / HOUR_MS;
       const least = marked.length > 0 ? alwaysPolicy.margin : margin;
       const isWritable = hasLeader && pcs.filter(({ isUp }) => isUp).length > least;
+      if (hasChanged || readable.length === 0) readable = readableShares(policy);
       samples[isWorkday(nowMs) && hour >= 9 && hour < 17 ? 'day' : 'rest'].push([
-        ...readableShares(policy),
+        ...readable,
         Number(isWritable),
       ]);
       disk = Math.max(disk, sum(pcs.map(usedBytesOf)) / fileBytes());
     }
-    // While nothing changes, only the end of a wait can bring work, and an hour's delay does not matter to that.
-    if (hasLeader && (isRepairing || isHalfPast || stableMs < STEP_MS))
+    // While nothing changes, only the end of a wait can bring work, and some hours do not matter to that.
+    if (hasLeader && (hasChanged || plan.code !== formerCode))
       isRepairing = repair(policy, Math.floor(nowMs / WEEK_MS));
   }
 
@@ -367,7 +372,7 @@ export function simulateLab(options: LabOptions): WeekResult {
     rest: sum(samples.rest.map((row) => row[column])) / samples.rest.length,
   });
   const dead = new Set(pcs.flatMap(({ id, isDead }) => (isDead ? id : [])));
-  const used = pcs.filter(({ isDead }) => !isDead).map(usedBytesOf);
+  const used = pcs.filter(({ id, isDead }) => !isDead && !marked.includes(id)).map(usedBytesOf);
   return {
     readable: { all: shares(0), large: shares(1), always: shares(2), alwaysLarge: shares(3) },
     writable: shares(4),

@@ -1,4 +1,5 @@
 /** One seed: clients at work in a storm of faults, a loss of as many machines as is promised, and then calm. */
+import { defaultLayout } from '../../src/node/placement/cluster-layout.js';
 import assert from 'node:assert';
 import { createHash } from 'node:crypto';
 import { hasCode, present } from '../../src/base/errors.js';
@@ -404,7 +405,7 @@ class Storm {
         ({ id }) => catalog.nodes.get(id)?.standing === 'active',
       );
       const keepers = members.filter(({ isMember }) => isMember);
-      const k = Math.min(catalog.codePolicy().maxK, members.length - m);
+      const k = Math.min(defaultLayout(catalog).ideal.maxK, members.length - m);
       // An upload that was cut off keeps its packs as they are until it expires.
       const packs = catalog.packs.facts(0, 1000).filter(({ isOpen }) => !isOpen);
       return (

@@ -1,17 +1,20 @@
 /** Chooses the code and the machines that meet a target of availability at the least cost, as pure functions. */
 import { countEach } from '../../base/iteration.js';
 import type { HourRecord } from '../../catalog/cluster/lab.js';
-import { overheadOf, type Width } from '../placement/layout.js';
+import type { Width } from '../placement/layout.js';
+import { diskFactorOf } from '../placement/space.js';
 import { Forecast } from './forecast.js';
 import { dayOf, groupBy } from './habits.js';
 
 /** Wider codes save disk, but cost CPU, datagrams and files, and each lost disk makes repair read more. */
 export const MAX_LEARNT_WIDTH = 64;
 /** What one more shard in a pack, and leaving out all machines, count as in multiples of the files' size on disk. */
-const COST_PER_SHARD = 0.003;
+const COST_PER_SHARD = 0.004;
 const COST_OF_LEAVING_OUT = 0.5;
 /** A code is chosen to miss this many times less often than the target allows, so that a worse week needs no recoding. */
 const SAFETY_FACTOR = 10;
+/** For the same reason, machines are taken to be off more often than they were, by this many standard errors. */
+const CAUTION = 1;
 /** Further parity may fill the machines up to this share. */
 const MAX_FILL = 0.7;
 /** Machines may be left out that were on in less than one of these shares of the open hours. */
@@ -51,7 +54,7 @@ interface Pool {
 export function chooseCode(records: HourRecord[], goal: Goal): Choice | undefined {
   const choices = poolsOf(records).flatMap((pool) => choicesOn(pool, goal));
   const costOf = ({ code, seldomOn }: Choice): number =>
-    overheadOf(code) +
+    diskFactorOf(code) +
     COST_PER_SHARD * (code.k + code.m) +
     (COST_OF_LEAVING_OUT * seldomOn.length) / goal.capacities.size;
   const missOf = ({ missShare }: Choice): number =>
@@ -75,7 +78,7 @@ function choicesOn({ seldomOn, forecast }: Pool, goal: Goal): Choice[] {
     // History never makes a code weaker than the one for no history: a quarter may be off.
     for (let m = Math.max(goal.margin, Math.ceil(width / 4)); m < width; m++) {
       const code = { k: width - m, m };
-      if (overheadOf(code) > maxOverhead || m > goal.maxCode.m) break;
+      if (diskFactorOf(code) > maxOverhead || m > goal.maxCode.m) break;
       if (code.k <= goal.maxCode.k)
         choices.push({ code, seldomOn, missShare: forecast.missShare(code) });
     }
@@ -88,7 +91,7 @@ function choicesOn({ seldomOn, forecast }: Pool, goal: Goal): Choice[] {
  * the other days would have picked, since any machines that were lucky look good on the days that picked them.
  */
 function poolsOf(records: HourRecord[]): Pool[] {
-  const all = { seldomOn: [], forecast: new Forecast(records) };
+  const all = { seldomOn: [], forecast: new Forecast(records, CAUTION) };
   const days = [...groupBy(records, dayOf).values()];
   if (days.length < MIN_DAYS_TO_LEAVE_OUT) return [all];
   const total = tallyOf(records);
@@ -101,7 +104,7 @@ function poolsOf(records: HourRecord[]): Pool[] {
     };
     const judged = days.flatMap((day, at) => restricted(day, (id) => isPicked(id, tallies[at])));
     if (judged.length < records.length) return [];
-    const forecast = new Forecast(judged);
+    const forecast = new Forecast(judged, CAUTION);
     const isBetter =
       forecast.meanOff + SIGNIFICANCE * forecast.standardError < all.forecast.meanOff;
     const seldomOn = [...total.off.keys()].filter((id) => !isPicked(id)).sort((a, b) => a - b);

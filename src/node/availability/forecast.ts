@@ -10,7 +10,7 @@ import type { HourRecord } from '../../catalog/cluster/lab.js';
 import type { Width } from '../placement/layout.js';
 import { dayOf, groupBy, shareOn } from './habits.js';
 
-/** Chances are rounded up to a multiple of this, so that equal ones are worked out once. */
+/** Chances are rounded to a multiple of this, so that equal ones are worked out once. */
 const CHANCE_STEP = 0.0025;
 
 export class Forecast {
@@ -22,8 +22,11 @@ export class Forecast {
   readonly #hourCount: number;
   readonly #byWidth = new Map<number, number[]>();
 
-  /** `records` must not be empty, and must hold only the machines that would take shards. */
-  constructor(records: HourRecord[]) {
+  /**
+   * `records` must not be empty, and must hold only the machines that would take shards. Each chance is raised by
+   * `caution` standard errors, since the recorded days may have been lucky ones.
+   */
+  constructor(records: HourRecord[], caution = 0) {
     const shares = records.map((record) => 1 - shareOn(record));
     const machines = mean(records.map(({ on, off }) => on.length + off.length));
     const meanOff = (this.meanOff = mean(shares));
@@ -34,9 +37,9 @@ export class Forecast {
     const variance = mean(shares.map((share) => (share - meanOff) ** 2));
     const spread = variance > noise ? Math.sqrt(1 - noise / variance) : 0;
     const chances = shares.map(
-      (share) => meanOff + spread * (share - meanOff) + this.standardError,
+      (share) => meanOff + spread * (share - meanOff) + caution * this.standardError,
     );
-    this.#chances = countEach(chances.map((chance) => Math.ceil(chance / CHANCE_STEP)));
+    this.#chances = countEach(chances.map((chance) => Math.round(chance / CHANCE_STEP)));
     this.#hourCount = records.length;
   }
 

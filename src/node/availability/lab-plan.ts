@@ -47,11 +47,20 @@ export interface Evidence {
   dayCount: number;
   isEnough: boolean;
   /** Too little to learn from, but more than a morning, a night or a weekend. */
-  isFirstDay: boolean;
+  isEarly: boolean;
 }
 
+/** Leaves out the first day once the others are enough, since machines are on and off then for the sake of the set-up. */
 export function evidenceOf(records: HourRecord[], goal: LabGoal): Evidence {
   const ordinary = ordinaryWeeks(records, new Set(goal.capacities.keys()));
+  const secondDay = (records[0]?.hour ?? 0) + 24;
+  const later = evidenceIn(ordinary.filter(({ hour }) => hour >= secondDay), goal);
+  if (later.isEnough) return { ...later, ordinary };
+  const all = evidenceIn(ordinary, goal);
+  return { ...all, isEnough: false, isEarly: all.isEnough || all.isEarly };
+}
+
+function evidenceIn(ordinary: HourRecord[], goal: LabGoal): Evidence {
   const hours = goal.hours === 'auto' ? learntHours(ordinary) : goal.hours;
   const open = openRecords(ordinary, hours);
   const dayCount = groupBy(open, dayOf).size;
@@ -62,8 +71,8 @@ export function evidenceOf(records: HourRecord[], goal: LabGoal): Evidence {
     tallyOf(ordinary).on.size >= MIN_SEEN_SHARE * goal.capacities.size ||
     dayCount >= CLEARLY_CHEAPER.days;
   const isEnough = showsLab && groupBy(telling, dayOf).size >= MIN_DAYS;
-  const isFirstDay = showsLab && !isEnough && telling.length >= EARLY.hours;
-  return { ordinary, open, hours, dayCount, isEnough, isFirstDay };
+  const isEarly = showsLab && !isEnough && telling.length >= EARLY.hours;
+  return { ordinary, open, hours, dayCount, isEnough, isEarly };
 }
 
 /** The share of the open hours in which this code, without these machines, would miss. */
@@ -80,7 +89,7 @@ export function nextPlan(plan: LabPlan, records: HourRecord[], goal: LabGoal): L
     seldomOn: stillSeldomOn(plan.seldomOn, evidence.open),
   };
   const best =
-    evidence.isEnough || evidence.isFirstDay ? chooseCode(evidence.open, goal) : undefined;
+    evidence.isEnough || evidence.isEarly ? chooseCode(evidence.open, goal) : undefined;
   if (!best || !isWorthRecoding(next, best, evidence, goal)) return next;
   return { ...next, code: best.code, seldomOn: best.seldomOn, goal: goal.settings };
 }
@@ -90,7 +99,7 @@ function isWorthRecoding(plan: LabPlan, best: Choice, evidence: Evidence, goal: 
   const code = plan.code ?? startingCode(capacities.size, margin, maxOverhead);
   const missShare = missShareOf(evidence.open, code, plan.seldomOn);
   if (plan.code && plan.goal !== goal.settings) return true;
-  if (evidence.isFirstDay) return missShare >= EARLY.missing && best.missShare <= EARLY.mended;
+  if (evidence.isEarly) return missShare >= EARLY.missing && best.missShare <= EARLY.mended;
   if (missShare > allowedMiss) return CLEARLY_BETTER * best.missShare <= missShare;
   return (
     evidence.dayCount >= CLEARLY_CHEAPER.days &&

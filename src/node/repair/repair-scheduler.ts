@@ -12,11 +12,12 @@ import { sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
-import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
+import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS } from '../../base/limits.js';
 import { SECOND_MS } from '../../base/values/units.js';
 import type { Assignment } from '../../protocol/availability.js';
 import type { RepairRound } from '../../protocol/calls/shard-calls.js';
 import type { Relocation } from '../../protocol/records.js';
+import { USUAL_PACK_BYTES } from '../placement/space.js';
 import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
 import {
@@ -41,7 +42,6 @@ const NODES_PER_LANE = 4;
 const PACKS_PER_LANE = 4;
 /** At a low rate, a round has only about this many seconds of work, since no pack is safe before its round ends. */
 const ROUND_SECONDS = 4;
-const USUAL_PACK_BYTES = 8 * MIB;
 /** A scan of up to this many packs is quick, so `status` runs its own instead of using the last one. */
 const QUICK_SCAN_PACKS = 10_000;
 /** Milliseconds between scans for each millisecond that the last one took, when nodes or settings have changed. */
