@@ -70,7 +70,7 @@ export function judgeTarget(parts: ClusterView, evidence: Evidence, goal: LabGoa
 /** How many more machines must be on for some code within the limits to meet the goal. */
 function describeMoreMachines({ open }: Evidence, goal: LabGoal, isWithinReach: boolean): string {
   if (isWithinReach)
-    return 'The gain is too small to recode all data unasked. To do so, raise availability.target a little.';
+    return 'The cluster takes more parity if the next days confirm that. To have it now, raise availability.target a little.';
   const ranked = [...tallyOf(open).off].sort((a, b) => b[1] - a[1]).map(([id]) => id);
   for (let count = 1; count < 2 * ranked.length; count = Math.ceil(1.5 * count)) {
     const kept = new Set(ranked.slice(0, count));

@@ -39,7 +39,9 @@ export class Forecast {
     const chances = shares.map(
       (share) => meanOff + spread * (share - meanOff) + caution * this.standardError,
     );
-    this.#chances = countEach(chances.map((chance) => Math.round(chance / CHANCE_STEP)));
+    this.#chances = countEach(
+      chances.map((chance) => Math.round(Math.max(0, chance) / CHANCE_STEP)),
+    );
     this.#hourCount = records.length;
   }
 

@@ -23,18 +23,21 @@ const MIN_DAYS = 3;
 const MIN_SEEN_SHARE = 0.5;
 /**
  * Before that, the code changes only on `hours` open hours, if it misses `missing` of them and another would miss no more
- * than `mended`. Data that is unreadable so often could not even be recoded later.
+ * than `mended`. Data that is unreadable so often could not even be recoded later. The choice is a cautious one,
+ * so that the next days need not correct it.
  */
-const EARLY = { hours: 6, missing: 0.1, mended: 0.05 };
+const EARLY = { hours: 6, missing: 0.1, mended: 0.05, caution: 2.5 };
 /** A code that misses the target gives way to one that misses this many times less often. */
 const CLEARLY_BETTER = 3;
 /** One that meets it gives way to a code that takes this share of the disk, on this many days of records. */
 const CLEARLY_CHEAPER = { share: 0.85, days: 10 };
+/** The same share just after an admin has changed the goal. */
+const CHEAPER_WHEN_ASKED = 0.95;
 const WORKING_WEEK_HOURS = 5 * 24;
 
 export interface LabGoal extends Goal {
   hours: WeekHours | 'auto';
-  /** The settings behind the goal. When they change, the best code is taken however small the gain. */
+  /** The settings behind the goal. When they change, a small gain is enough for a new code. */
   settings: string;
 }
 
@@ -54,9 +57,12 @@ export interface Evidence {
 export function evidenceOf(records: HourRecord[], goal: LabGoal): Evidence {
   const ordinary = ordinaryWeeks(records, new Set(goal.capacities.keys()));
   const secondDay = (records[0]?.hour ?? 0) + 24;
-  const later = evidenceIn(ordinary.filter(({ hour }) => hour >= secondDay), goal);
-  if (later.isEnough) return { ...later, ordinary };
+  const later = evidenceIn(
+    ordinary.filter(({ hour }) => hour >= secondDay),
+    goal,
+  );
   const all = evidenceIn(ordinary, goal);
+  if (later.isEnough) return { ...later, ordinary, hours: all.hours };
   return { ...all, isEnough: false, isEarly: all.isEnough || all.isEarly };
 }
 
@@ -76,9 +82,24 @@ function evidenceIn(ordinary: HourRecord[], goal: LabGoal): Evidence {
 }
 
 /** The share of the open hours in which this code, without these machines, would miss. */
-export function missShareOf(open: HourRecord[], code: Width, seldomOn: number[]): number {
+export function missShareOf(
+  open: HourRecord[],
+  code: Width,
+  seldomOn: number[],
+  caution = 0,
+): number {
   const records = without(open, seldomOn);
-  return records.length === 0 ? 1 : new Forecast(records).missShare(code);
+  return records.length === 0 ? 1 : new Forecast(records, caution).missShare(code);
+}
+
+/** Whether a code misses the target even if the recorded days were unlucky ones, so that one bad day decides nothing. */
+function missesTarget(
+  open: HourRecord[],
+  code: Width,
+  seldomOn: number[],
+  { allowedMiss }: Goal,
+): boolean {
+  return missShareOf(open, code, seldomOn, -1) > allowedMiss;
 }
 
 export function nextPlan(plan: LabPlan, records: HourRecord[], goal: LabGoal): LabPlan {
@@ -89,18 +110,28 @@ export function nextPlan(plan: LabPlan, records: HourRecord[], goal: LabGoal): L
     seldomOn: stillSeldomOn(plan.seldomOn, evidence.open),
   };
   const best =
-    evidence.isEnough || evidence.isEarly ? chooseCode(evidence.open, goal) : undefined;
-  if (!best || !isWorthRecoding(next, best, evidence, goal)) return next;
-  return { ...next, code: best.code, seldomOn: best.seldomOn, goal: goal.settings };
+    evidence.isEnough || evidence.isEarly
+      ? chooseCode(evidence.open, goal, evidence.isEarly ? EARLY.caution : undefined)
+      : undefined;
+  if (!best) return next;
+  const { code, seldomOn } = isWorthRecoding(next, best, evidence, goal) ? best : next;
+  return { ...next, ...(code && { code }), seldomOn, goal: goal.settings };
 }
 
 function isWorthRecoding(plan: LabPlan, best: Choice, evidence: Evidence, goal: LabGoal): boolean {
   const { allowedMiss, capacities, margin, maxOverhead } = goal;
   const code = plan.code ?? startingCode(capacities.size, margin, maxOverhead);
   const missShare = missShareOf(evidence.open, code, plan.seldomOn);
-  if (plan.code && plan.goal !== goal.settings) return true;
-  if (evidence.isEarly) return missShare >= EARLY.missing && best.missShare <= EARLY.mended;
-  if (missShare > allowedMiss) return CLEARLY_BETTER * best.missShare <= missShare;
+  if (overheadOf(code) > Math.max(maxOverhead, overheadOf(best.code)) || code.m > goal.maxCode.m)
+    return true;
+  if (plan.goal !== undefined && plan.goal !== goal.settings)
+    return missShare > allowedMiss
+      ? missShareOf(evidence.open, best.code, best.seldomOn) < missShare
+      : overheadOf(best.code) <= CHEAPER_WHEN_ASKED * overheadOf(code);
+  if (evidence.isEarly)
+    return missShare >= EARLY.missing && missShareOf(evidence.open, best.code, []) <= EARLY.mended;
+  if (missesTarget(evidence.open, code, plan.seldomOn, goal))
+    return CLEARLY_BETTER * best.missShare <= missShare;
   return (
     evidence.dayCount >= CLEARLY_CHEAPER.days &&
     best.missShare <= allowedMiss &&

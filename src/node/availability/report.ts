@@ -22,7 +22,7 @@ import type { HealthScan, ScanParts } from '../repair/health-scan.js';
 import { adviseOnNights, judgeTarget, type TargetVerdict } from './advice.js';
 import { CostlyAnswers } from './costly-answer.js';
 import { mean } from './forecast.js';
-import { dayOf, groupBy, hourOfWeek, shareOn } from './habits.js';
+import { dayOf, groupBy, hourOfWeek, openRecords, shareOn } from './habits.js';
 import { goalOf } from './lab-learner.js';
 import { type Evidence, evidenceOf, type LabGoal } from './lab-plan.js';
 import { describePolicy, type Folder } from './policy-cost.js';
@@ -124,9 +124,10 @@ export class AvailabilityReporter {
     });
   }
 
-  async #week(top: number, { ordinary, open, hours }: Evidence): Promise<HourAvailability[]> {
+  async #week(top: number, { ordinary, hours }: Evidence): Promise<HourAvailability[]> {
+    const open = new Set(openRecords(ordinary, hours));
     // A holiday says nothing of an open hour.
-    const records = ordinary.filter((one) => !hours[hourOfWeek(one.hour)] || open.includes(one));
+    const records = ordinary.filter((one) => !hours[hourOfWeek(one.hour)] || open.has(one));
     const shares = await replay(this.parts, top, records);
     const replayed = records.map((record, at) => ({ record, readable: shares[at] ?? 0 }));
     const byHour = groupBy(replayed, ({ record }) => hourOfWeek(record.hour));

@@ -99,7 +99,7 @@ export function previewStanding(
   const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
   const { k, m } = codeOnFreeNodes(parts, active, layout);
   const former = codeOnFreeNodes(parts, catalog.nodes.active(), defaultLayout(catalog));
-  const isTooWide = former.k + former.m > active.length || !suits(layout, former);
+  const isTooWide = layout.isExact || former.k + former.m > active.length || !suits(layout, former);
   const isNarrower = dataBytes > 0 && k >= 1 && k + m < former.k + former.m && isTooWide;
   return {
     formerM,

@@ -13,6 +13,7 @@ import { MAX_COUNTED_FILES, type WriteNeed } from '../../protocol/status.js';
 import { MAX_EXAMPLE_FILES, type StopReport } from '../../protocol/stop-report.js';
 import { notLeader } from '../log/consensus.js';
 import { wantedVoters } from '../membership/voter-policy.js';
+import { nightVoters } from '../placement/cluster-layout.js';
 import type { ScanParts } from '../repair/health-scan.js';
 import { writeConditionsOf } from '../writes/acknowledgement.js';
 import { type WriteConditions, writeNeedsOf } from '../writes/admission.js';
@@ -107,7 +108,14 @@ export class StopCheck {
     const now = writeConditionsOf(this.parts, enrolled, roomCheckOf(this.parts));
     const abrupt = withStopped(now, names);
     const needsHandOver = unmetNeeds(abrupt).some(({ kind }) => kind === 'votes');
-    const unmet = unmetNeeds(needsHandOver ? withSeatsPassedOn(abrupt) : abrupt);
+    const unmet = unmetNeeds(
+      needsHandOver
+        ? withSeatsPassedOn(
+            abrupt,
+            nightVoters(catalog).map(({ name }) => name),
+          )
+        : abrupt,
+    );
     const writable = unmet.length === 0;
     return {
       canStop: writable && !loss.hasPacks,
@@ -141,14 +149,21 @@ function withStopped(conditions: WriteConditions, names: string[]): WriteConditi
 
 /**
  * The voters after a clean shutdown, by the rules of ../membership/voter-policy.ts. A voter that is leaving, draining
- * or down is replaced by a learner that stays, as far as there are any. The seats do not become fewer.
+ * or down is replaced by a learner that stays, as far as there are any. The seats do not become fewer. The
+ * `night` voters keep theirs unless one of their own kind takes it.
  */
-function withSeatsPassedOn(conditions: WriteConditions): WriteConditions {
+function withSeatsPassedOn(conditions: WriteConditions, night: string[]): WriteConditions {
   const { machines, voterCount: formerCount, m } = conditions;
   const fit = machines.filter((one) => one.isUp && one.isActive && one.isMember && !one.lacksVote);
   const learnerCount = fit.filter(({ isVoter }) => !isVoter).length;
-  const voterCount = Math.max(formerCount, Math.min(wantedVoters(m), formerCount + learnerCount));
-  const seated = fit.slice(0, voterCount);
+  const voterCount = Math.max(
+    formerCount,
+    Math.min(wantedVoters(m, night.length), formerCount + learnerCount),
+  );
+  const ofNight = machines.filter(({ name }) => night.includes(name));
+  const nightSeats = ofNight.filter(({ isVoter }) => isVoter).length;
+  const keptCount = Math.max(0, nightSeats - ofNight.filter((one) => fit.includes(one)).length);
+  const seated = fit.slice(0, voterCount - keptCount);
   return {
     m,
     voterCount,
