@@ -36,7 +36,7 @@ const GROUPS: Record<string, (node: NodeStatus) => boolean> = {
 };
 
 export function claimsOf({ verdict, warnings, nodes }: ClusterStatus): Claims {
-  const allForFiles = /cannot be read\. Switch on (.*?)\./.exec(warnings.join(' '))?.[1] ?? '';
+  const allForFiles = /unreadable\. Switch on (.*?)\./.exec(warnings.join(' '))?.[1] ?? '';
   const allOff = nodes.filter(({ state, storedBytes }) => state === 'down' && storedBytes > 0);
   // A long list is cut. A user finds the rest in the warnings, or in the table of nodes.
   const headline = verdict.headline.replace(

@@ -33,6 +33,8 @@ export interface SimOptions {
   hardware?: Partial<Hardware>;
   retention?: Retention;
   zones?: string[];
+  /** The machines that run with `--always-on`, counted from 0. */
+  alwaysOn?: number[];
   /** So many more nodes, which are storage-only. */
   storageOnly?: number;
   /** What the first nodes run, if not this release. */
@@ -307,6 +309,7 @@ export class SimCluster {
   #add(name: string, keys: NodeKeys): SimMachine {
     const machine = new SimMachine(this, name, keys);
     machine.zone = this.options.zones?.[this.machines.length];
+    machine.isAlwaysOn = this.options.alwaysOn?.includes(this.machines.length) ?? false;
     this.machines.push(machine);
     return machine;
   }

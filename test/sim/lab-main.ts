@@ -19,6 +19,7 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     seeds: { type: 'string', default: '5' },
+    first: { type: 'string', default: '1' },
     weeks: { type: 'string', default: '2' },
     code: { type: 'string', default: 'auto' },
     lab: { type: 'string', default: '' },
@@ -44,7 +45,12 @@ function week(): void {
   const misses: string[] = [];
   for (const lab of LABS.filter(({ name }) => name.includes(values.lab))) {
     const results = Array.from({ length: Number(values.seeds) }, (_, at) =>
-      simulateLab({ ...lab.options, fixedCode, seed: at + 1, weeks: Number(values.weeks) }),
+      simulateLab({
+        ...lab.options,
+        fixedCode,
+        seed: at + Number(values.first),
+        weeks: Number(values.weeks),
+      }),
     );
     const least = (of: (result: WeekResult) => number) => percent(Math.min(...results.map(of)));
     const most = (of: (result: WeekResult) => number) => Math.max(...results.map(of));
@@ -65,7 +71,9 @@ function week(): void {
     ]);
     results.forEach((result, at) =>
       misses.push(
-        ...missedTargets(lab, result).map((miss) => `${lab.name}, seed ${at + 1}: ${miss}`),
+        ...missedTargets(lab, result).map(
+          (miss) => `${lab.name}, seed ${at + Number(values.first)}: ${miss}`,
+        ),
       ),
     );
   }
@@ -194,7 +202,7 @@ else if (command === 'messages') {
   console.log(table(rows).join('\n'));
 } else {
   console.error(
-    'Usage: npm run sim:lab -- week [--seeds N] [--weeks N] [--code K+M] [--lab TEXT] | losses | messages',
+    'Usage: npm run sim:lab -- week [--seeds N] [--first SEED] [--weeks N] [--code K+M] [--lab TEXT] | losses | messages',
   );
   process.exitCode = 2;
 }

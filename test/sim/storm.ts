@@ -1,9 +1,11 @@
 /** One seed: clients at work in a storm of faults, a loss of as many machines as is promised, and then calm. */
-import { defaultLayout } from '../../src/node/placement/cluster-layout.js';
 import assert from 'node:assert';
 import { createHash } from 'node:crypto';
 import { hasCode, present } from '../../src/base/errors.js';
 import { wantedVoters } from '../../src/node/membership/voter-policy.js';
+import { defaultLayout, rankingOf } from '../../src/node/placement/cluster-layout.js';
+import { byId } from '../../src/node/placement/place.js';
+import { DEFAULT_POLICY, isSamePolicy } from '../../src/protocol/availability.js';
 import {
   assertCatalogsAgree,
   freshestCatalog,
@@ -19,6 +21,8 @@ import { flipBit } from './damage.js';
 import { simulateFork } from './fork.js';
 import type { SimMachine } from './machine.js';
 import { NO_FAULTS } from './network.js';
+import { simulateNights } from './nights.js';
+import { setPolicy } from './placement.js';
 import { SeededRandom } from './random.js';
 import { Trial } from './trial.js';
 import { Users } from './users.js';
@@ -28,6 +32,8 @@ const STORMS_MS = [4000, 6000, 8000, 10_000, 30_000];
 const HEALING_MS = 240_000;
 /** Every so many seeds, one has a fork in place of a storm. */
 const SEEDS_PER_FORK = 10;
+/** And every so many, one has nights in a lab with the policy `always`. */
+const SEEDS_PER_NIGHTS = 20;
 
 export interface Outcome {
   /** Of every datagram and its time. The same seed gives the same. */
@@ -37,6 +43,7 @@ export interface Outcome {
 
 export async function simulate(seed: number): Promise<Outcome> {
   if (seed % SEEDS_PER_FORK === 0) return simulateFork(seed);
+  if (seed % SEEDS_PER_NIGHTS === 5) return simulateNights(seed);
   const plan = new SeededRandom(`plan ${seed}`);
   const m = plan.pick([1, 1, 1, 1, 2]);
   const nodes = 2 * m + 1 + plan.pick([0, 0, 1, 1, 2]);
@@ -45,6 +52,7 @@ export async function simulate(seed: number): Promise<Outcome> {
     seed,
     retention,
     storageOnly: plan.pick([0, 0, 1, 3]),
+    alwaysOn: plan.pick([[], [0, 1, 2], [0, 1, 2, 3]]),
   });
   try {
     return await new Storm(sim, m).run();
@@ -279,6 +287,19 @@ class Storm {
         );
       }),
       collect: () => this.#chore(sim.store.gc()),
+      // None of these lowers the margin, so every check holds as it is.
+      policy: () =>
+        this.#chore(
+          setPolicy(
+            sim,
+            '/',
+            random.pick([
+              undefined,
+              { available: 'best-effort' },
+              { available: 'always', margin: this.m },
+            ]),
+          ).catch((error) => hasCode(error, 'no-space') || Promise.reject(error)),
+        ),
       recode: () =>
         this.#chore(
           sim.store
@@ -405,7 +426,10 @@ class Storm {
         ({ id }) => catalog.nodes.get(id)?.standing === 'active',
       );
       const keepers = members.filter(({ isMember }) => isMember);
-      const k = Math.min(defaultLayout(catalog).ideal.maxK, members.length - m);
+      const layout = defaultLayout(catalog);
+      const k = Math.min(layout.ideal.maxK, members.length - m);
+      const machinesOf = (group: number) =>
+        rankingOf(catalog).order(group, byId(catalog.nodes.active()), layout, m, k + m);
       // An upload that was cut off keeps its packs as they are until it expires.
       const packs = catalog.packs.facts(0, 1000).filter(({ isOpen }) => !isOpen);
       return (
@@ -415,6 +439,11 @@ class Storm {
         packs.every(
           (pack) =>
             pack.k === k &&
+            pack.assignment !== undefined &&
+            isSamePolicy(pack.assignment.policy, DEFAULT_POLICY) &&
+            machinesOf(pack.assignment.group).every(({ id }) =>
+              pack.shards.some(({ node }) => node === id),
+            ) &&
             pack.shards.every(
               ({ node, isInvalid }) => !isInvalid && members.some(({ id }) => id === node),
             ),
@@ -434,6 +463,7 @@ class Storm {
         ),
     );
     for (const { name, state } of nodes) if (state === 'down') await sim.do(store.removeNode(name));
+    if (this.#counts.policy) await sim.do(setPolicy(sim, '/', undefined));
     for (const untilMs = sim.clock.nowMs() + HEALING_MS; !isHealed(); await sim.clock.advance(1000))
       if (sim.clock.nowMs() > untilMs) {
         const jobs = sim.machines.map(({ name, activeJobs }) => `${name}: ${activeJobs.join()}`);

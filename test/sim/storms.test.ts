@@ -12,7 +12,7 @@ t.test('the promises hold through 200 seeded storms, which use every kind of fau
   const { status, stdout, stderr } = spawnSync(process.execPath, args, { encoding: 'utf8' });
   t.equal(status, 0, stdout + stderr);
   const counts = [...stdout.matchAll(/(\w+): (\d+)/g)].filter(([, name]) => name !== 'failed');
-  t.equal(counts.length, 35);
+  t.equal(counts.length, 38);
   t.same(
     counts.filter(([, , count]) => Number(count) < 5).map(([, name]) => name),
     [],
