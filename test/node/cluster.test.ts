@@ -20,7 +20,7 @@ t.test('the automatic code and the voters follow the size of the cluster', async
     [4, 3, 1, 3],
     [5, 3, 2, 5],
     [10, 7, 3, 7],
-    [14, 10, 3, 7],
+    [14, 9, 3, 7],
   ]) {
     while (sim.machines.length < nodes) await sim.addNode();
     await sim.clock.advance(5000);

@@ -334,5 +334,5 @@ t.test('the words fit their numbers', async (t) => {
   await t.rejects(sim.do(sim.store.readFile('/f')), {
     message: /The shards on pc-2 and pc-3 are damaged\.$/,
   });
-  t.match((await sim.status()).warnings, ['1 pack cannot be read. Too many of its shards']);
+  t.match((await sim.status()).warnings, ['1 file is unreadable. Too many of its shards']);
 });

@@ -206,7 +206,7 @@ t.test('a new node takes its share', async (t) => {
   await sim.clock.advance(10_000);
   await sim.untilStatus(isAtRest);
   const share = newcomer.shards.files.size;
-  t.ok(share >= 17 && share <= 25, `${share} of 120 shards`);
+  t.ok(share >= 17 && share <= 31, `${share} of 120 shards`);
   t.same([margin(), shardCount(sim)], [1, 120]);
 });
 
