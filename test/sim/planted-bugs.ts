@@ -131,8 +131,8 @@ export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: "the verdict's margin is that of the code, whatever is off",
     file: 'src/node/monitoring/status.ts',
-    good: '(healthScan.margin ?? Math.min(policy.m, writableNodes.length - 1)) - uncounted',
-    bad: 'policy.m',
+    good: '(healthScan.margin ?? Math.min(code.m, writableNodes.length - 1)) - uncounted',
+    bad: 'code.m',
     caughtBy: /Files cannot be read within the margin/,
     within: EARLY,
   },

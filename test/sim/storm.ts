@@ -293,11 +293,12 @@ class Storm {
           setPolicy(
             sim,
             '/',
-            random.pick([
-              undefined,
-              { available: 'best-effort' },
-              { available: 'always', margin: this.m },
-            ]),
+            random.chance(0.3)
+              ? undefined
+              : random.pick([
+                  { available: 'best-effort' },
+                  { available: 'always', margin: this.m },
+                ]),
           ).catch((error) => hasCode(error, 'no-space') || Promise.reject(error)),
         ),
       recode: () =>
