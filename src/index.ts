@@ -15,6 +15,14 @@ export type {
   TokenOptions,
 } from './client/admin/access-types.js';
 export type { InviteOptions } from './client/admin/admin.js';
+export type { Available } from './base/values/availability-values.js';
+export type { PolicyOptions } from './client/admin/availability.js';
+export type {
+  AvailabilityReport,
+  FolderPolicy,
+  HourAvailability,
+  PolicyPreview,
+} from './protocol/availability.js';
 export type { Conflict } from './client/sync/conflict.js';
 export type { ConnectOptions } from './client/cluster/open-session.js';
 export { connect } from './client/connect.js';
@@ -46,7 +54,9 @@ export type { WakeReport, WakeTarget } from './client/admin/wake.js';
 export type { Acl, GrantInfo, UserInfo } from './protocol/calls/access-calls.js';
 export type { ClusterEvent, EventKind, Sample, Span } from './protocol/monitoring.js';
 export type {
+  AlwaysStatus,
   ClusterStatus,
+  FileCounts,
   Load,
   Needed,
   NodeStatus,

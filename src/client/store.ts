@@ -10,11 +10,20 @@ import { buffer } from 'node:stream/consumers';
 import { LanStoreError } from '../base/errors.js';
 import { formatUuid, parseUuidPath } from '../base/ids.js';
 import { normalizePath } from '../base/paths.js';
+import type { AvailabilityReport, FolderPolicy, PolicyPreview } from '../protocol/availability.js';
 import type { ClusterEvent, Sample, Span } from '../protocol/monitoring.js';
 import type { ClusterStatus, Preview } from '../protocol/status.js';
 import type { StopReport } from '../protocol/stop-report.js';
 import { Access } from './admin/access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin/admin.js';
+import {
+  changePolicy,
+  getPolicy,
+  listPolicies,
+  type PolicyOptions,
+  previewPolicy,
+  readAvailability,
+} from './admin/availability.js';
 import type { Backend, Blocks, Change } from './backend/backend.js';
 import { type FileInfo, toFileInfo } from './files/file-info.js';
 import { copy } from './files/copy.js';
@@ -348,6 +357,45 @@ export class LanStore {
   /** Tells what setting this erasure code would do. It returns undefined if the leader's release is too old to tell. */
   previewCode(code: string, { signal }: Abortable = {}): Promise<Preview | undefined> {
     return preview(this.#session, { kind: 'code', code }, signal);
+  }
+
+  /** Reports which files at and below a path can be read now and by the hour of the week, and what more would cost. */
+  availability(path = '/', { signal }: Abortable = {}): Promise<AvailabilityReport> {
+    return readAvailability(this.#backend, path, signal);
+  }
+
+  /** Returns the policy that holds for a path: its own, an inherited one or the default. */
+  getPolicy(path: string, { signal }: Abortable = {}): Promise<FolderPolicy> {
+    return getPolicy(this.#backend, path, signal);
+  }
+
+  /** Lists the folders that have a policy of their own, and that the user may read. */
+  listPolicies({ signal }: Abortable = {}): Promise<FolderPolicy[]> {
+    return listPolicies(this.#backend, signal);
+  }
+
+  /** Tells what `setPolicy` would cost, or without a policy `unsetPolicy`. It fails where they would. */
+  previewPolicy(
+    path: string,
+    policy: PolicyOptions | undefined,
+    { signal }: Abortable = {},
+  ): Promise<PolicyPreview> {
+    return previewPolicy(this.#backend, path, policy, signal);
+  }
+
+  /** Gives a folder and all below it a policy, and returns the costs. The data follows in the background. */
+  setPolicy(
+    path: string,
+    policy: PolicyOptions,
+    { signal }: Abortable = {},
+  ): Promise<PolicyPreview> {
+    // The copy keeps a missing policy, as plain JavaScript may pass it, from taking the folder's own away.
+    return changePolicy(this.#backend, path, { ...policy }, signal);
+  }
+
+  /** Takes a folder's own policy away, so that it inherits one again. */
+  unsetPolicy(path: string, { signal }: Abortable = {}): Promise<PolicyPreview> {
+    return changePolicy(this.#backend, path, undefined, signal);
   }
 
   /** Creates an invite for `lanstore serve --join`. */

@@ -52,6 +52,14 @@ export function formatTarget(share: number): string {
   return `${Number((100 * share).toFixed(4))}%`;
 }
 
+/** A measured share, rounded down: only all of something is 100%, and only none of it is 0%. */
+export function formatShare(share: number): string {
+  if (share >= 1) return '100%';
+  if (share > 0 && share < 0.001) return 'under 0.1%';
+  const steps = share >= 0.999 ? 100 : 10;
+  return `${Math.min(100 * steps - 1, Math.floor(100 * steps * share + 1e-6)) / steps}%`;
+}
+
 /** `2`, `1.5`, `1,5` or `1.5x`: disk space as a multiple of the size of the files. */
 export function parseOverhead(input: string): number {
   const overhead = readDecimal(tidy(input).replace(/ ?(x|×|times)$/i, ''));

@@ -4,6 +4,7 @@ import { invalidValue, tidy, type Warn } from './user-input.js';
 import { DAY_MS, MINUTE_MS, SECOND_MS } from './units.js';
 
 export const DAY_NAMES = 'monday tuesday wednesday thursday friday saturday sunday'.split(' ');
+export const SHORT_DAY_NAMES = 'Mon Tue Wed Thu Fri Sat Sun'.split(' ');
 const MONTH_NAMES =
   'january february march april may june july august september october november december'.split(
     ' ',

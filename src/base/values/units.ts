@@ -199,6 +199,10 @@ export function formatDuration(durationMs: number): string {
 }
 
 /** A count with its noun, such as `1,500 files`. It groups the digits without Intl, which takes 20 ms to load. */
+export function formatCount(count: number): string {
+  return String(count).replace(/\B(?=(\d{3})+$)/g, ',');
+}
+
 export function plural(count: number, noun: string): string {
-  return `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${noun}${count === 1 ? '' : 's'}`;
+  return `${formatCount(count)} ${noun}${count === 1 ? '' : 's'}`;
 }

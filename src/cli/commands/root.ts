@@ -10,6 +10,7 @@ import { addGrantCommands } from './access/grant.js';
 import { addInviteCommands } from './access/invite.js';
 import { addLoginCommands } from './access/login.js';
 import { addUserCommands } from './access/user.js';
+import { addAvailabilityCommands } from './cluster/availability.js';
 import { addDoctorCommands } from './cluster/doctor.js';
 import { addMaintenanceCommands } from './cluster/maintenance.js';
 import { addNodeCommands } from './cluster/node.js';
@@ -36,6 +37,7 @@ const GROUPS = {
   'Access and users:': [addLoginCommands, addInviteCommands, addUserCommands, addGrantCommands],
   'Cluster health and maintenance:': [
     addStatusCommands,
+    addAvailabilityCommands,
     addDoctorCommands,
     addMaintenanceCommands,
     addNodeCommands,

@@ -39,6 +39,11 @@ export function availabilityCalls(parts: AvailabilityParts): Handlers<keyof type
   const { catalog, consensus, presence, learner, availability, repairScheduler } = parts;
   const { policies, tree } = catalog;
 
+  /** At level 1 the catalog has no policies, and records no hours. */
+  function checkLevel(): void {
+    if (catalog.protocolLevel.current < 2) throw catalog.protocolLevel.refusal(2);
+  }
+
   /** Anyone may ask about the root, since `status` tells as much. Any other path must be readable. */
   function folderAt(view: UserView, typed: string): Folder {
     const path = normalizePath(typed);
@@ -72,7 +77,7 @@ export function availabilityCalls(parts: AvailabilityParts): Handlers<keyof type
     caller: Caller,
   ): Promise<{ own: StoragePolicy | undefined; preview: PolicyPreview }> {
     await readyToLead(parts);
-    if (catalog.protocolLevel.current < 2) throw catalog.protocolLevel.refusal(2);
+    checkLevel();
     await learner.catchUp();
     const folder = folderAt((await readerFor(parts, caller, false)).view, path);
     const names = splitPath(folder.path);
@@ -98,11 +103,13 @@ export function availabilityCalls(parts: AvailabilityParts): Handlers<keyof type
 
     async getPolicy({ stale, path }, caller) {
       const { view } = await readerFor(parts, caller, stale);
+      checkLevel();
       return { policy: policyOf(folderAt(view, path)) };
     },
 
     async listPolicies({ stale }, caller) {
       const { view, accessCheck } = await readerFor(parts, caller, stale);
+      checkLevel();
       const all = policies.all().flatMap((row) => {
         const path = accessCheck.isRemoved(row.entry) ? undefined : view.pathIfReadable(row.entry);
         return path === undefined
@@ -114,6 +121,7 @@ export function availabilityCalls(parts: AvailabilityParts): Handlers<keyof type
 
     async availability({ stale, path }, caller) {
       if (!stale && !consensus.isLeading) throw notLeader();
+      checkLevel();
       caller.charge(REPORT_POINTS);
       await presence.refresh();
       const healthScan = await repairScheduler.healthScan();
