@@ -84,11 +84,11 @@ t.test('what was stored at level 1 is regrouped, the largest files first', async
   t.equal(scattered().length, 3);
   await upgrade(sim);
   const order = new Set<string>();
-  await sim.clock.until(() => {
-    if (!sim.findLeader()) return false;
-    for (const path of files.keys()) if (!scattered().includes(path)) order.add(path);
-    return order.size === 3;
-  });
+  for (let step = 0; step < 400 && order.size < 3; step++) {
+    const left = scattered();
+    for (const path of files.keys()) if (!left.includes(path)) order.add(path);
+    await sim.clock.advance(250);
+  }
   t.same([...order], ['/large', '/middle', '/small']);
   for (const [path, content] of files) t.ok(await sim.holds(path, content), path);
   t.same(sim.errors, []);
@@ -146,7 +146,7 @@ t.test('further parity on 16 machines', async (t) => {
       const voters = sim.machines.filter(({ running }) => running).filter(({ isVoter }) => isVoter);
       const staying = [sim.leader, ...voters.filter((one) => one !== sim.leader).slice(0, 3)];
       const off = sim.machines.filter((machine) => !staying.includes(machine));
-      for (const machine of off) machine.cutPower();
+      for (const machine of off) if (machine.running) machine.cutPower();
       const status = await sim.untilStatus(({ code }) => code.k === 1);
       t.match(status, {
         files: { total: 2, unreadable: 2 },
