@@ -60,6 +60,8 @@ const TO_FORMAT_2 = `
   ALTER TABLE packs ADD COLUMN placement_group INTEGER;
   ALTER TABLE packs ADD COLUMN available TEXT NOT NULL DEFAULT 'open-hours';
   ALTER TABLE packs ADD COLUMN margin INTEGER NOT NULL DEFAULT 0;
+  -- The group that a pack keeps, while it waits for its policy to be worked out again.
+  ALTER TABLE packs ADD COLUMN kept_group INTEGER;
   CREATE INDEX unassigned_packs ON packs (number) WHERE placement_group IS NULL;
   CREATE TABLE policies (entry INTEGER PRIMARY KEY, available TEXT NOT NULL, margin INTEGER NOT NULL) STRICT;
   CREATE TABLE policy_changes (entry INTEGER PRIMARY KEY, slot INTEGER NOT NULL) STRICT;

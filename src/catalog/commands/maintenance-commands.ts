@@ -28,7 +28,11 @@ export const maintenanceCommands = {
   },
   endRepair: {
     level: 1,
-    apply: (command, { repairs }, { timeMs }) => repairs.end(command, timeMs),
+    apply(command, { repairs, packs, policies }, { timeMs }) {
+      repairs.end(command, timeMs);
+      // The files in a compacted pack may have come under another policy since it was planned.
+      if (command.compacted && policies.wereEverSet) packs.unassign(command.compacted.pack.id);
+    },
   },
   adoptPack: { level: 1, apply: (command, { repairs }) => repairs.adopt(command) },
   adoptCompaction: { level: 1, apply: (command, { repairs }) => repairs.adoptCompaction(command) },

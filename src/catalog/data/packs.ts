@@ -103,17 +103,32 @@ export class Packs {
     return number;
   }
 
-  /** Does nothing if the pack has gone, or below protocol level 2. */
+  /** Follows a pack that has been coded again. Does nothing if it has gone, or below protocol level 2. */
   assign(id: Buffer, { group, policy }: Assignment): void {
     if (this.level.current < 2) return;
     this.sql.run(
-      'UPDATE packs SET placement_group = ?, available = ?, margin = ? WHERE id = ?',
+      `UPDATE packs SET placement_group = ?, kept_group = NULL, available = ?, margin = ?
+       WHERE number = ifnull((SELECT number FROM packs WHERE id = ?), (SELECT number FROM former_packs WHERE id = ?))`,
       group,
       policy.available,
       policy.margin,
       id,
+      id,
     );
     this.changeCount++;
+  }
+
+  /** Takes a pack's assignment away, so that the leader works out its policy anew. */
+  unassign(id: Buffer): void {
+    this.sql.run(
+      'UPDATE packs SET kept_group = placement_group, placement_group = NULL WHERE id = ?',
+      id,
+    );
+  }
+
+  /** The group of a pack before `unassign`. */
+  keptGroupOf(number: number): number | undefined {
+    return this.sql.value<number>('SELECT kept_group FROM packs WHERE number = ?', number);
   }
 
   assignmentOf(number: number): Assignment | undefined {

@@ -33,6 +33,11 @@ export class Policies {
     return this.sql.all('SELECT entry, available, margin FROM policies ORDER BY entry');
   }
 
+  /** Those of the folders that are not in the trash. */
+  live(): PolicyRow[] {
+    return this.all().filter(({ entry }) => !this.#isRemoved(entry));
+  }
+
   /** The policies `always` of the folders that are not in the trash. */
   always(): PolicyRow[] {
     return this.all().filter(
@@ -86,6 +91,10 @@ export class Policies {
   /** Whether any pack may belong under another policy than the default. */
   get needsReviews(): boolean {
     return !this.isEmpty || this.changedFolders().length > 0;
+  }
+
+  get wereEverSet(): boolean {
+    return this.level.current >= 2 && this.reviewedSlot > 0;
   }
 
   /** The folders whose policy has changed since their packs were reviewed. */

@@ -275,7 +275,8 @@ class Saver implements Sink {
       this.#skip(size);
       await this.upload.add({ kind: 'linkFile', path, guard, ...facts, ...to, origin });
     };
-    const name = proof.toString('latin1');
+    // What was sent under another policy may have less margin.
+    const name = `${proof.toString('latin1')}${finding.policy?.margin ?? ''}`;
     if (finding.has === 'same' || finding.has === 'exposed') {
       this.#exposedCount += Number(finding.has === 'exposed');
       // A guarded file is linked all the same, since its guard may lead to another file than its path does.

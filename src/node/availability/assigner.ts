@@ -106,10 +106,11 @@ export class Assigner implements Worker {
     for (let page = packs.unassigned(0, PAGE_PACKS); page.length > 0;) {
       for (const pack of page) {
         if (this.#pending.has(pack) || packs.assignmentOf(pack)) continue;
-        const [largest] = contents.atEndsOf(pack);
+        const keptGroup = packs.keptGroupOf(pack);
+        const [largest] = keptGroup === undefined ? contents.atEndsOf(pack) : [];
         if (run.packs >= RUN_PACKS) run = { group: randomGroup(random), packs: 0 };
         // A file that has only been changed since the upgrade already has a group.
-        const group = (largest && this.#ownGroupOf(largest)) ?? run.group;
+        const group = keptGroup ?? (largest && this.#ownGroupOf(largest)) ?? run.group;
         for (const other of largest ? contents.packsOf(largest.number) : []) {
           // The pack that it shares with a larger file goes with that one.
           if (contents.atEndsOf(other)[0]?.end === largest?.end) await assign(other, group);
@@ -159,13 +160,9 @@ export class Assigner implements Worker {
   }
 
   async #flush(reviewedSlot?: number): Promise<void> {
-    const { catalog, clock } = this.parts;
+    const { clock } = this.parts;
     if (this.#pending.size === 0 && reviewedSlot === undefined) return;
-    // A pack may have been recoded meanwhile, which gives it a new id.
-    const packs = [...this.#pending.values()].map(({ pack, assignment }) => ({
-      pack: catalog.packs.successorOf(pack)?.id ?? pack,
-      assignment,
-    }));
+    const packs = [...this.#pending.values()];
     await submit(this.parts, { kind: 'assignPacks', packs, reviewedSlot }, 'quorum');
     this.#pending.clear();
     if (reviewedSlot !== undefined) this.#loggedAtMs = clock.nowMs();

@@ -6,6 +6,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import { autoMargin } from '../../catalog/cluster/settings.js';
 import { ROOT_FOLDER } from '../../catalog/schema.js';
 import {
   DEFAULT_POLICY,
@@ -142,13 +143,14 @@ export function previewPolicy(
       ),
     }),
   };
-  return { ...preview, ...describeCosts(preview, staying, formerLayout.margin) };
+  return { ...preview, ...describeCosts(preview, staying, formerLayout.margin, catalog.margin) };
 }
 
 function describeCosts(
   preview: Omit<PolicyPreview, 'warnings' | 'notes'>,
   staying: NodeRecord[],
   formerMargin: number,
+  clusterMargin: number,
 ): Pick<PolicyPreview, 'warnings' | 'notes'> {
   const { policy, fullMargin, nightMargin, nightWritesOutlast, writesOutlast } = preview;
   const { path, code } = policy;
@@ -163,6 +165,16 @@ function describeCosts(
   else
     (fullMargin < formerMargin ? warnings : notes).push(
       `Margin: a write to ${path} survives ${plural(fullMargin, 'failure')}, and needs ${fullMargin + 1} machines up.`,
+    );
+  if (policy.available !== 'always' && fullMargin > clusterMargin)
+    notes.push('What a client of release 0.1.0 writes there gets that margin only afterwards.');
+  if (
+    policy.available === 'always' &&
+    policy.margin >= fullMargin &&
+    fullMargin < autoMargin(Infinity)
+  )
+    notes.push(
+      `At night that margin stays ${policy.margin} when the cluster's own rises. Set the policy again then.`,
     );
   if (writesOutlast < preview.formerWritesOutlast)
     warnings.push(

@@ -1,6 +1,7 @@
 /** What the status says of the folders with the policy `always`, whose rules differ from those of all other data. */
+import { listed } from '../../base/text.js';
 import { formatSize, plural } from '../../base/values/units.js';
-import type { AlwaysStatus } from '../../protocol/status.js';
+import type { AlwaysStatus, NodeStatus } from '../../protocol/status.js';
 import { lackedMachines } from '../availability/policy-cost.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import { nightVoters } from '../placement/cluster-layout.js';
@@ -21,12 +22,14 @@ export function alwaysStatus(
   if (margins.length === 0) return undefined;
   const least = Math.max(...margins);
   const full = Math.max(catalog.margin, Math.min(...margins));
-  const takers = conditions.machines.filter(({ isUp, isActive }) => isUp && isActive).length;
+  const takers = conditions.machines.filter(
+    ({ isUp, isActive, hasSpace }) => isUp && isActive && hasSpace,
+  ).length;
   const spareMembers = presence.upMembers().length - 1;
   const writeMargin = Math.max(0, Math.min(full, takers - 1, spareMembers));
   const dataMargin = always.margin === Infinity ? writeMargin : always.margin;
   return {
-    writable: hasQuorum && refusalOf({ ...conditions, m: least }) === undefined,
+    writable: hasQuorum && takers > least && refusalOf({ ...conditions, m: least }) === undefined,
     writeMargin,
     tolerates: dataMargin < 0 ? -1 : Math.max(0, Math.min(dataMargin - uncounted, spareMembers)),
     bytesLeft: always.bytesLeft,
@@ -51,7 +54,11 @@ export function describeAlways({
 }
 
 /** What keeps those folders from being there at night, for now or for good. */
-export function alwaysWarnings(parts: ClusterView, status: AlwaysStatus | undefined): string[] {
+export function alwaysWarnings(
+  parts: ClusterView,
+  status: AlwaysStatus | undefined,
+  nodes: NodeStatus[],
+): string[] {
   if (!status) return [];
   const { catalog, consensus, presence } = parts;
   const margin = Math.max(...catalog.policies.always().map((policy) => policy.margin));
@@ -61,6 +68,12 @@ export function alwaysWarnings(parts: ClusterView, status: AlwaysStatus | undefi
   const seats = night.filter(({ id }) => consensus.voters.includes(id)).length;
   const off = night.filter(({ id }) => !presence.isUp(id));
   const warnings: string[] = [];
+  const staying = nodes.filter(({ alwaysOn, draining }) => alwaysOn !== undefined && !draining);
+  const full = staying.filter((node) => node.full).map(({ name }) => name);
+  if (full.length > 0 && staying.length - full.length <= margin)
+    warnings.push(
+      `${FOLDERS} take no new data at night, because too few of the always-on machines have room. Free some disk on ${listed(full)}, or raise --capacity.`,
+    );
   if (status.bytesLeft > 0)
     warnings.push(
       `${formatSize(status.bytesLeft)} in folders with the policy always cannot be read from the always-on machines alone yet. It moves there in the background, if they have room.`,
@@ -70,7 +83,7 @@ export function alwaysWarnings(parts: ClusterView, status: AlwaysStatus | undefi
     off.length > 0
   )
     warnings.push(
-      `${FOLDERS} take no writes at night until you switch on ${off.map(({ name }) => name).join(', ')}.`,
+      `${FOLDERS} take no writes at night until you switch on ${listed(off.map(({ name }) => name))}.`,
     );
   else if (night.length > 0 && 2 * seats <= consensus.voters.length)
     warnings.push('The always-on machines do not hold a majority of the seats yet.');

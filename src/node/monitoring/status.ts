@@ -21,6 +21,7 @@ import { describeBlockingDisks, refusalOf, writeNeedsOf } from '../writes/admiss
 import { alwaysStatus, alwaysWarnings } from './always-status.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
+import { describeLackedMargins, describeRefusingFolders } from './raised-margins.js';
 import { verdictWithReplaced } from './replaced-nodes.js';
 import { applicable, type StatusFacts } from './verdict.js';
 import {
@@ -149,7 +150,9 @@ export async function clusterStatus(
         ? `${refusal} Folders with the policy always take writes.`
         : refusal,
       ...warningsOf(parts, healthScan, nodes, needed.files, counts),
-      ...alwaysWarnings(parts, always),
+      ...alwaysWarnings(parts, always, nodes),
+      describeRefusingFolders(catalog, conditions),
+      describeLackedMargins(healthScan),
       parts.assigner.isBehind &&
         'Data is still being matched with its placement groups and policies.',
       ...targetWarnings,

@@ -18,6 +18,7 @@ import type { ScanParts } from '../repair/health-scan.js';
 import { writeConditionsOf } from '../writes/acknowledgement.js';
 import { type WriteConditions, writeNeedsOf } from '../writes/admission.js';
 import { roomCheckOf } from './preview.js';
+import { describeRefusingFolders } from './raised-margins.js';
 import { applicable } from './verdict.js';
 
 /** The packs that are looked at in one turn of the event loop. */
@@ -116,7 +117,8 @@ export class StopCheck {
           )
         : abrupt,
     );
-    const writable = unmet.length === 0;
+    const ofFolders = describeRefusingFolders(catalog, abrupt);
+    const writable = unmet.length === 0 && !ofFolders;
     return {
       canStop: writable && !loss.hasPacks,
       nodes: names,
@@ -128,7 +130,11 @@ export class StopCheck {
         .slice(0, MAX_EXAMPLE_FILES),
       writable,
       needsCleanShutdown: writable && needsHandOver,
-      reasons: applicable(loss.hasPacks && describeLoss(loss), ...unmet.map(describeNeed)),
+      reasons: applicable(
+        loss.hasPacks && describeLoss(loss),
+        ...unmet.map(describeNeed),
+        ofFolders,
+      ),
     };
   }
 }

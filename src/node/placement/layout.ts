@@ -5,9 +5,10 @@
  * A code's m has two parts. The margin is what a write must have to be acknowledged. The further parity only makes
  * files readable more often, so it shrinks with the machines that are up, and no write depends on it.
  */
+import { countEach } from '../../base/iteration.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
 import type { StoragePolicy } from '../../protocol/availability.js';
-import { shardsWithin, widthOn, type Zoned } from './zones.js';
+import { shardsWithin, widthOn, type Zoned, zoneOf } from './zones.js';
 
 /** The widest code that `auto` takes with no history. The faster codec, ronomon, can just compute it. */
 const MAX_STARTING_WIDTH = 24;
@@ -60,6 +61,8 @@ export interface Layout extends LayoutRule {
   /** The code while all machines are on. Its k is below 1 if they are too few. */
   code: Width;
   keepsZones: boolean;
+  /** How many machines each zone has. */
+  zoneSizes: number[];
 }
 
 export function overheadOf({ k, m }: Width): number {
@@ -83,7 +86,8 @@ export function startingCode(machines: number, margin: number, maxOverhead = Inf
 export function layoutOf(basis: LayoutBasis, policy: StoragePolicy): Layout {
   const rule = ruleFor(basis, policy);
   const { k, m, keepsZones } = codeOn(basis.machines, rule, rule.margin);
-  return { ...rule, code: { k, m }, keepsZones };
+  const zoneSizes = [...countEach(basis.machines.map(zoneOf)).values()];
+  return { ...rule, code: { k, m }, keepsZones, zoneSizes };
 }
 
 function ruleFor(basis: LayoutBasis, policy: StoragePolicy): LayoutRule {
@@ -169,10 +173,13 @@ function alwaysCodeOn(
 }
 
 /** Whether a pack with this code is left as it is. */
-export function suits({ code, margin, isExact, maxOverhead }: Layout, pack: Width): boolean {
+export function suits(layout: Layout, pack: Width): boolean {
+  const { code, margin, isExact, maxOverhead, keepsZones, zoneSizes } = layout;
   if (pack.k === code.k && pack.m === code.m) return true;
   if (isExact || pack.m < margin || code.k < 1) return false;
   const width = pack.k + pack.m;
+  if (keepsZones && zoneSizes.reduce((sum, size) => sum + Math.min(size, pack.m), 0) < width)
+    return false;
   const ratio = width / (code.k + code.m);
   const hasParity =
     pack.m / width >= code.m / (code.k + code.m) - CLOSE_PARITY_SHARE ||

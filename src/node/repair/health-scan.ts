@@ -83,6 +83,8 @@ export class HealthScan {
   bytesLeft = 0;
   /** Packs that lack some of their margin or are stranded, and for which the policy has no plan yet. */
   packsWaiting = 0;
+  /** Packs with less parity than the margin of their policy. */
+  packsBelowPolicy = 0;
   /** Of the packs with the policy `always`: their lowest margin, and the bytes that its machines cannot serve alone. */
   readonly always = { margin: Infinity, bytesLeft: 0 };
 
@@ -192,6 +194,7 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
     healthScan.packs.total++;
     const doubted = pack.shards.filter(({ node, isInvalid }) => !isInvalid && missing.has(node));
     healthScan.margin = Math.min(margin - doubted.length, healthScan.margin ?? Infinity);
+    healthScan.packsBelowPolicy += Number(pack.m < (pack.assignment?.policy.margin ?? 0));
     healthScan.exposedPacks += Number(policy.isExposed(pack));
     healthScan.zoneBoundPacks += Number(zones.size > 0 && mostInOneZone(pack, zones) > margin);
     const mustMove = pack.shards.some(({ node }) => standings.get(node) === 'draining');

@@ -22,6 +22,7 @@ import {
   type Assignment,
   DEFAULT_POLICY,
   GROUP_COUNT,
+  isSamePolicy,
   type StoragePolicy,
 } from '../../protocol/availability.js';
 import type { Standing } from '../../protocol/records.js';
@@ -283,20 +284,25 @@ export class RepairPolicy {
   }
 
   #changeCode(pack: PolicyPack): RepairPlan | undefined {
-    const { stableMs, repairAfterMs } = this.conditions;
-    const { layout, presentCode, notFullK } = this.#presentLayout(assignmentOf(pack).policy);
+    const { stableMs, repairAfterMs, basis } = this.conditions;
+    const { policy } = assignmentOf(pack);
+    const { layout, presentCode, notFullK } = this.#presentLayout(policy);
     if (suits(layout, pack)) return undefined;
     const lacksMargin = pack.m < layout.margin;
-    // When machines start one by one, a pack must not be recoded for each of them.
+    const isFixed = basis.fixedCode !== undefined && isSamePolicy(policy, DEFAULT_POLICY);
+    // When machines start one by one, a pack must not be recoded for each of them, unless to give it its margin.
     const isSettled = stableMs >= Math.min(repairAfterMs, LONG_STABLE_MS);
     const isWorthIt =
       suits(layout, presentCode) ||
-      (lacksMargin && layout.alwaysOn !== undefined) ||
+      (lacksMargin && !isFixed) ||
       (isSettled && (lacksMargin || isClearlyWider(layout, presentCode, pack)));
     if (!isWorthIt || presentCode.k < 1) return undefined;
     const grows = overheadOf(presentCode) > overheadOf(pack);
     const recoded = this.#recode(pack, grows ? HEADROOM : 0);
-    if (recoded?.code?.k === presentCode.k) return recoded;
+    // Full nodes can make the code another than was hoped for, and even the one that the pack has.
+    const code = recoded?.code;
+    const isPresent = code?.k === presentCode.k && code.m === presentCode.m;
+    if (code && (suits(layout, code) || isPresent)) return recoded;
     const narrower = recoded && lacksMargin ? this.#recode(pack, NARROW_RESERVE) : undefined;
     return narrower?.code?.k === notFullK ? narrower : undefined;
   }

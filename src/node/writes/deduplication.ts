@@ -126,9 +126,15 @@ export class Deduplication {
   }
 
   #duplicate(proof: Buffer, margin: number): ContentRow | undefined {
-    return this.parts.catalog.contents
+    const { contents } = this.parts.catalog;
+    // The upload's own packs are taken on trust, but only for the cluster's margin and not for a higher one.
+    const marginOf = (content: number): number =>
+      margin > this.#margin
+        ? contents.margin(content, this.#upNodes, undefined)
+        : this.#marginOf(content);
+    return contents
       .withProof(proof)
-      .find(({ user, number }) => user === this.user && this.#marginOf(number) >= margin);
+      .find(({ user, number }) => user === this.user && marginOf(number) >= margin);
   }
 
   /** The margin that newly written data would get now. */

@@ -1,7 +1,7 @@
 /** The failures that a write must survive, by the policies of the paths that it changes. */
 import { splitPath } from '../../base/paths.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import type { StoragePolicy } from '../../protocol/availability.js';
+import { DEFAULT_POLICY, type StoragePolicy } from '../../protocol/availability.js';
 import type { Command } from '../../protocol/commands.js';
 import type { Operation } from '../../protocol/operations.js';
 
@@ -32,9 +32,15 @@ export function marginsFor(catalog: Catalog, command: Command): Margins {
   };
 }
 
-function policiesFor({ policies }: Catalog, operation: Operation): StoragePolicy[] {
+/** An operation that names an entry follows it to where it is now, so the policy there counts too. */
+function policiesFor({ policies, tree }: Catalog, operation: Operation): StoragePolicy[] {
   const paths = operation.kind === 'move' ? [operation.path, operation.to] : [operation.path];
-  return paths.map((path) => policies.at(namesOrRoot(path)));
+  const ids = [operation.guard?.entry, 'entry' in operation ? operation.entry : undefined];
+  const entries = ids.flatMap((id) => (id && tree.numberOf(id)) ?? []);
+  return [
+    ...paths.map((path) => policies.at(namesOrRoot(path))),
+    ...entries.map((entry) => policies.above(entry) ?? DEFAULT_POLICY),
+  ];
 }
 
 /** A path that is not valid is refused when its operation is applied, and must not fail the others before that. */

@@ -18,6 +18,7 @@ import { localFailure } from '../../files/local/failures.js';
 import type { Remote } from '../../remote.js';
 import { saveAll } from '../../write/saver.js';
 import { TransferTracker } from '../../backend/transfer.js';
+import { pathsUnderAlways } from './always-paths.js';
 import { Cache } from './cache.js';
 import { TouchedPaths } from './touched-paths.js';
 import { JournalFile, type JournalOperation, pathsOf, type JournalRecord } from './journal.js';
@@ -65,19 +66,49 @@ export class Replay {
         this.#refuse(change, { code: 'corrupt', message: change.refusal ?? '' });
     if (this.#open.size > 0)
       this.#portals = await this.parts.remote.outside.roots(this.parts.signal);
+    let postponedBy: Error | undefined;
     for (let batch; (batch = this.#nextBatch()).length > 0;) {
       if (batch[0] && this.#isOutside(batch[0])) {
         await this.#sendOutside(batch[0]);
         continue;
       }
       await this.#refuseEarly(batch);
-      await this.#send(batch.filter((change) => this.#open.has(change)));
+      try {
+        await this.#send(batch.filter((change) => this.#open.has(change)));
+      } catch (error) {
+        if (postponedBy || !hasCode(error, 'unavailable') || !(await this.#keepOnlyAlways()))
+          throw error;
+        postponedBy = error;
+        continue;
+      }
       for (const change of batch.filter((one) => this.#open.has(one))) {
         const tries = 1 + (this.#tries.get(change) ?? 0);
         this.#tries.set(change, tries);
         if (tries >= MAX_TRIES) this.#refuse(change, NOT_TAKEN);
       }
     }
+    if (postponedBy) throw postponedBy;
+  }
+
+  /**
+   * At night only folders with the policy `always` take writes. This leaves the other changes, and all that builds on
+   * them, for a later run. False if there are no changes of both kinds.
+   */
+  async #keepOnlyAlways(): Promise<boolean> {
+    const { remote, signal } = this.parts;
+    const paths = [...this.#open].flatMap(({ operation }) => pathsOf(operation));
+    const always = await pathsUnderAlways(remote.session, paths, signal);
+    if (always.size === 0 || paths.every((path) => always.has(path))) return false;
+    await this.#send([]);
+    const postponed = new TouchedPaths();
+    for (const change of this.#open) {
+      const { operation } = change;
+      if (pathsOf(operation).every((path) => always.has(path)) && !postponed.holdsUp(operation))
+        continue;
+      postponed.add(operation);
+      this.#open.delete(change);
+    }
+    return true;
   }
 
   /**
