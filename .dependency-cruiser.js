@@ -115,6 +115,7 @@ const LAYERS = {
     ['state'],
     ['styles', 'ui'],
     ['overview', 'people'],
+    ['availability'],
     ['files'],
     ['*'],
   ],

@@ -21,13 +21,54 @@ groups:
           description: No machine that is off would bring them back. "lanstore status" names the files.
 
       - alert: LanStoreDataUnreadable
-        expr: max by (job) (lanstore_packs{state="unavailable"}) > 0
+        expr: |
+          max by (job) (lanstore_files{state="unreadable"}) > 0
+          or max by (job) (lanstore_packs{state="unavailable"}) > 0
         for: 5m
         labels:
           severity: critical
         annotations:
-          summary: Some data cannot be read
+          summary: Some files cannot be read
           description: See "lanstore status" for the machines to switch on.
+
+      - alert: LanStoreAlwaysUnreadable
+        expr: min by (job) (lanstore_always_tolerated_failures) < 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Files in a folder with the policy always cannot be read
+          description: See "lanstore availability FOLDER" for the machines to switch on.
+
+      - alert: LanStoreAlwaysWritesRefused
+        expr: max by (job) (lanstore_always_writable) == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: A folder with the policy always takes no writes
+          description: See "lanstore status" for the always-on machines that are down.
+
+      - alert: LanStoreAlwaysBehind
+        expr: min by (job) (lanstore_always_left_bytes) > 0
+        for: 6h
+        labels:
+          severity: warning
+        annotations:
+          summary: Data with the policy always has not reached the always-on machines for six hours
+          description: It may be unreadable at night. See "lanstore status" for whether they have room.
+
+      - alert: LanStoreAlwaysOnNodeDown
+        expr: |
+          max by (job, node) (lanstore_node_up) == 0
+          and max by (job, node) (lanstore_node_always_on) == 1
+          and on (job) count by (job) (lanstore_always_writable)
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $labels.node }} is to stay on, and is off'
+          description: Folders with the policy always rely on it at night. Switch it on.
 
       - alert: LanStoreNoQuorum
         expr: max by (job) (lanstore_has_leader) == 0

@@ -134,7 +134,7 @@ async function untilReady(
     if (
       status?.writable &&
       up.length === nodes.length &&
-      voterCount >= Math.min(nodes.length, wantedVoters(status.code.m))
+      voterCount >= Math.min(nodes.length, wantedVoters(status.code.margin ?? status.code.m))
     )
       return status;
     await sleep(systemClock, 100, signal);
@@ -171,7 +171,7 @@ function printNextSteps(
   const leader = states.find(({ role }) => role === 'leader')?.name;
   const victims = nodes
     .toSorted((a, b) => Number(b.name === leader) - Number(a.name === leader))
-    .slice(0, code.m);
+    .slice(0, code.margin ?? code.m);
   const pids = victims.map(({ process }) => process.pid).join(' ');
   return print(
     '',

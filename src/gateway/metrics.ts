@@ -26,7 +26,7 @@ export function formatMetrics(status: ClusterStatus): string {
 }
 
 function clusterMetrics(status: ClusterStatus): Metric[] {
-  const { packs, repair, needed, verdict } = status;
+  const { packs, repair, needed, verdict, files, always, code } = status;
   const spare = tightestNeed(status)?.spare;
   const by = (label: string, values: Record<string, Series[1]>): Series[] =>
     Object.entries(values).map(([key, value]) => [{ [label]: key }, value]);
@@ -45,6 +45,20 @@ function clusterMetrics(status: ClusterStatus): Metric[] {
       spare && Math.max(-1, spare),
     ],
     ['survives_zone_outage', 'Whether any one zone may fail.', status.survivesZoneOutage],
+    ['write_margin', 'Failures that a write must survive.', code.margin ?? code.m],
+    [
+      'files',
+      'Present files, by whether they can be read whole.',
+      by('state', {
+        readable: files && files.total - files.unreadable,
+        unreadable: files?.unreadable,
+      }),
+    ],
+    [
+      'files_estimated',
+      'Whether that is worked out from a sample.',
+      files && (files.isEstimate ?? false),
+    ],
     ['unreadable_files', 'Files that cannot be read, up to 1000.', status.unreadableFiles],
     ['unreadable_files_capped', 'Whether there may be more.', status.unreadableFilesCapped],
     [
@@ -55,6 +69,18 @@ function clusterMetrics(status: ClusterStatus): Metric[] {
         files: needed.files?.count ?? 0,
         writes: needed.writes?.count ?? 0,
       }),
+    ],
+    [
+      'always_tolerated_failures',
+      'Further failures that the folders with the policy always survive; -1 is unreadable.',
+      always?.tolerates,
+    ],
+    ['always_writable', 'Whether all those folders take writes.', always?.writable],
+    ['always_write_margin', 'Failures that a write there survives now.', always?.writeMargin],
+    [
+      'always_left_bytes',
+      'Their data that has yet to reach the always-on nodes.',
+      always?.bytesLeft,
     ],
     ['logical_bytes', 'The size of all files.', status.logicalBytes],
     ['stored_bytes', 'The size of all shards.', status.storedBytes],
@@ -94,6 +120,11 @@ function nodeMetrics(nodes: NodeStatus[]): Metric[] {
       nodes.map(({ name, role, zone, version = '' }) => [{ node: name, role, zone, version }, 1]),
     ],
     ['node_up', 'Whether the node is up.', each(({ state }) => state === 'up')],
+    [
+      'node_always_on',
+      'Whether it is marked or seen to stay on.',
+      each((node) => node.alwaysOn !== undefined),
+    ],
     ['node_shut_down', 'Whether it is down after a shutdown.', each((node) => node.saidGoodbye)],
     ['node_draining', 'Whether it is giving its shards away.', each((node) => node.draining)],
     [

@@ -4,6 +4,8 @@ import type { ApiAnswer, ApiInput, ApiName, ApiOutput } from '../gateway/api/api
 export type { ApiInput, ApiName, ApiOutput };
 export type Status = ApiOutput<'status'>;
 export type MachineJson = Status['nodes'][number];
+export type Report = ApiOutput<'availability'>;
+export type Policy = ApiOutput<'policy'>;
 export type Me = ApiOutput<'me'>;
 export type UserJson = ApiOutput<'users'>[number];
 export type Item = ApiOutput<'list'>['folder'];

@@ -1,5 +1,6 @@
 /** The dashboard's shell: the navigation, and the page that the URL's fragment selects. */
 import {
+  CalendarClock,
   Folder,
   Gauge,
   Link,
@@ -14,6 +15,7 @@ import {
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { Me } from './api.js';
+import { AvailabilityPage } from './availability/availability.js';
 import { useObservable } from './state/observable.js';
 import { Browser } from './files/browser.js';
 import { Links } from './files/links.js';
@@ -33,6 +35,7 @@ const SLOW_POLL_MS = 10_000;
 
 const PAGES: { page: string; title: string; Icon: LucideIcon; isForAdmins?: true }[] = [
   { page: 'overview', title: 'Overview', Icon: Gauge },
+  { page: 'availability', title: 'Availability', Icon: CalendarClock },
   { page: 'files', title: 'Files', Icon: Folder },
   { page: 'links', title: 'Links', Icon: Link },
   { page: 'trash', title: 'Trash', Icon: Trash2 },
@@ -89,6 +92,14 @@ export function App(): VNode {
           <Overview query={status} mayManage={mayManage} />
         ) : (
           <VerdictLine query={status} />
+        )}
+        {page === 'availability' && (
+          <AvailabilityPage
+            key={requested.path}
+            path={requested.path}
+            status={status.problem === undefined ? status.data : undefined}
+            mayManage={mayManage}
+          />
         )}
         {me && page === 'files' && <Browser key={requested.path} path={requested.path} me={me} />}
         {me && page === 'links' && <Links mayRevoke={!me.readOnly} />}

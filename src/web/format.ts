@@ -15,8 +15,9 @@ export function formatRecent(timeMs: number): string {
     : formatDateTime(timeMs);
 }
 
+/** A share below 1 never shows as 100%. */
 export function formatPercent(share: number): string {
-  return `${Math.round(100 * share)}%`;
+  return `${Math.min(share < 1 ? 99 : Infinity, Math.round(100 * share))}%`;
 }
 
 export function parentOf(path: string): string {

@@ -177,3 +177,57 @@ tests:
         eval_time: 30m
         exp_samples: [{ labels: '{alertname="LanStoreOldDataLost"}', value: 1 }]
       - { expr: 'ALERTS{alertstate="firing"}', eval_time: 25h, exp_samples: [] }
+  - name: an ordinary night raises nothing about the folders with the policy always
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
+      - { series: 'lanstore_files{job="lanstore",state="unreadable"}', values: 40+0x5 }
+      - { series: 'lanstore_always_tolerated_failures{job="lanstore"}', values: 2+0x5 }
+      - { series: 'lanstore_always_writable{job="lanstore"}', values: 1+0x5 }
+      - { series: 'lanstore_always_left_bytes{job="lanstore"}', values: 0+0x5 }
+      - { series: 'lanstore_node_up{job="lanstore",node="pc-1"}', values: 0+0x5 }
+      - { series: 'lanstore_node_always_on{job="lanstore",node="pc-1"}', values: 0+0x5 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{alertname="LanStoreDataUnreadable"}', value: 1 }]
+  - name: those folders fail
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
+      - { series: 'lanstore_always_tolerated_failures{job="lanstore"}', values: -1+0x5 }
+      - { series: 'lanstore_always_writable{job="lanstore"}', values: 0+0x5 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples:
+          [
+            { labels: '{alertname="LanStoreAlwaysUnreadable"}', value: 1 },
+            { labels: '{alertname="LanStoreAlwaysWritesRefused"}', value: 1 },
+          ]
+  - name: their data does not follow
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x76 }
+      - { series: 'lanstore_always_left_bytes{job="lanstore"}', values: 9000+0x76 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 359m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 380m
+        exp_samples: [{ labels: '{alertname="LanStoreAlwaysBehind"}', value: 1 }]
+  - name: a machine that they rely on is off
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x7 }
+      - { series: 'lanstore_always_writable{job="lanstore"}', values: 1+0x7 }
+      - { series: 'lanstore_node_up{job="lanstore",node="pc-1"}', values: 0+0x7 }
+      - { series: 'lanstore_node_always_on{job="lanstore",node="pc-1"}', values: 1+0x7 }
+      - { series: 'lanstore_node_up{job="lanstore",node="pc-2"}', values: 1+0x7 }
+      - { series: 'lanstore_node_always_on{job="lanstore",node="pc-2"}', values: 1+0x7 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 14m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{alertname="LanStoreAlwaysOnNodeDown"}', value: 1 }]

@@ -21,7 +21,7 @@ const promtool = (args: string[], input?: string) =>
 const found = (text: string, pattern: RegExp) => [...new Set(text.match(pattern))].sort();
 
 const cluster = await Cluster.start(
-  { nodes: 2, serveFlags: ['--http', '127.0.0.1:0', '--zone', ZONE] },
+  { nodes: 2, serveFlags: ['--http', '127.0.0.1:0', '--zone', ZONE, '--always-on'] },
   t,
 );
 const store = await connect({ home: cluster.home, interface: 'lo' });
@@ -38,7 +38,11 @@ const scraper = clientOf(
 const scrape = async () => (await scraper('GET', '/metrics')).text;
 
 t.test('the metrics and the alerts satisfy promtool', needs('promtool'), async (t) => {
+  await store.mkdir('/nights');
+  await store.setPolicy('/nights', { available: 'always' });
   const metrics = await scrape();
+  await store.unsetPolicy('/nights');
+  t.match(metrics, 'lanstore_always_writable 1\n');
   const rules = readFileSync(RULES, 'utf8');
   t.has(await promtool(['check', 'metrics'], metrics), { code: 0, stderr: '' });
   t.has(await promtool(['check', 'rules', '--lint-fatal', RULES]), { code: 0, stderr: '' });
@@ -57,12 +61,15 @@ t.test('a safe cluster', async (t) => {
   const metrics = await scrape();
   for (const line of [
     'lanstore_verdict{level="safe"} 1\n',
+    'lanstore_files{state="readable"} 1\nlanstore_files{state="unreadable"} 0\n',
+    'lanstore_node_always_on{node="pc-2"} 1\n',
     'lanstore_packs_by_margin{tolerates="1"} 1\n',
     `zone=${JSON.stringify(ZONE)},version="${VERSION}"} 1\n`,
     /^lanstore_node_sent_bytes_total\{node="pc-2"\} [1-9]/m,
     /^lanstore_node_memory_ratio\{node="pc-2"\} 0\.\d/m,
   ])
     t.match(metrics, line);
+  t.notMatch(metrics, /^lanstore_always_/m, 'no folder has that policy');
   t.match(await cluster.ok('status'), /^Safe: any 1 more machine can fail\n/);
   t.match(await cluster.ok('status', '--check'), /^LANSTORE OK - Safe: .* \| tolerates=1 .*\n$/);
   t.match(await cluster.ok('events'), /^TIME +LEVEL +EVENT\n[^]* info +pc-2 has joined\.\n/);

@@ -66,7 +66,7 @@ export class Cluster {
     await this.untilUp();
     await this.untilStatus('the seats are filled', ({ nodes, code }) => {
       const voters = nodes.filter(({ role }) => role === 'leader' || role === 'voter');
-      return voters.length >= Math.min(nodes.length, 7, 2 * code.m + 1);
+      return voters.length >= Math.min(nodes.length, 7, 2 * (code.margin ?? code.m) + 1);
     });
   }
 

@@ -82,6 +82,8 @@ t.test('every call is refused to every kind of caller that it is not for', async
       'preview',
       'previewStandings',
       'setStandings',
+      'previewPolicy',
+      'setPolicy',
       'listUsers',
       'listGrants',
       'readAudit',

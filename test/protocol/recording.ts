@@ -156,6 +156,11 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
   await sim.do(store.previewRetirement(['pc-2'], 'draining'));
   await sim.do(store.canStop('pc-2'));
   await sim.do(store.previewCode('auto'));
+  await sim.do(store.previewPolicy('/d', { available: 'best-effort' }));
+  await sim.do(store.setPolicy('/d', { available: 'open-hours' }));
+  await sim.do(
+    Promise.all([store.getPolicy('/d'), store.listPolicies(), store.availability('/d')]),
+  );
   // Enough packs that the leader does not mend them all itself.
   for (let count = 0; count < 8; count++) await sim.write(`/d/${count}`, 3000);
   for (const { bytes } of sim.followers[0].shards.files.values()) bytes[100] ^= 1;

@@ -44,6 +44,11 @@ t.test('a rolling upgrade from the first release', needsRelease(FIRST_RELEASE), 
     nodes.every(({ role }) => role !== 'learner'),
   );
 
+  await t.rejects(newClient.availability(), {
+    code: 'newer-format',
+    message: /older release.*Upgrade/,
+  });
+
   const tree = writeTree(TREE);
   await oldClient.put(tree, '/tree', { recursive: true });
   for (const content of VERSIONS) await oldClient.writeFile('/versions.bin', content);
@@ -182,6 +187,9 @@ t.test('a rolling upgrade from the first release', needsRelease(FIRST_RELEASE), 
       newClient.access.grant('role:staff', 'read', '/work', { days: 'thu', add: true }),
       { code: 'incompatible' },
     );
+    const needsLevel2 = { code: 'incompatible', message: /Upgrade LanStore on pc-4/ };
+    await t.rejects(newClient.availability(), needsLevel2);
+    await t.rejects(newClient.setPolicy('/work', { available: 'best-effort' }), needsLevel2);
     t.same(await formats(), ['cache 1', 'catalog 1', 'folder 1', 'journal 1', 'log 1']);
   });
 

@@ -192,7 +192,13 @@ t.test('the dashboard', needs('chromium', 'ffmpeg'), async (t) => {
     await phone.getByLabel('Token').fill(await ann.ok('token').then((token) => token.trim()));
     await her.click('Sign in');
     await headline(/^ann$/, phone);
-    t.same(await phone.locator('.side a').allInnerTexts(), ['Overview', 'Files', 'Links', 'Trash']);
+    t.same(await phone.locator('.side a').allInnerTexts(), [
+      'Overview',
+      'Availability',
+      'Files',
+      'Links',
+      'Trash',
+    ]);
     await phone
       .locator('input[type=file]:not([webkitdirectory])')
       .setInputFiles(join(media, 'talk.mp4'));

@@ -1,5 +1,6 @@
 /** Words a folder's policy and the report on availability for the terminal. */
 import { listed } from '../../base/text.js';
+import { formatShare, formatTarget } from '../../base/values/availability-values.js';
 import { SHORT_DAY_NAMES } from '../../base/values/dates.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import {
@@ -7,12 +8,11 @@ import {
   describeOpenHours,
   describeOrigin,
   describeReadable,
-  describeRecord,
-  describeTarget,
+  NO_RECORD_COUNTS,
   NO_RECORD_MEANS,
   NO_RECORD_YET,
   POLICY_MEANINGS,
-} from '../../protocol/availability-words.js';
+} from '../../base/availability-words.js';
 import type {
   AvailabilityReport,
   FolderPolicy,
@@ -53,6 +53,30 @@ export function describeAvailability(report: AvailabilityReport): string[] {
   ];
 }
 
+function describeTarget({ target, meetsTarget }: AvailabilityReport): string {
+  const verdict = meetsTarget === undefined ? 'too early to tell' : meetsTarget ? 'met' : 'not met';
+  return `${formatTarget(target)} of the files readable in the open hours: ${verdict}`;
+}
+
+/** The shares that the recorded hours give. Undefined if there is no record or no file. */
+function describeRecord(report: AvailabilityReport): string | undefined {
+  const { hours, readableInHours, readableOtherwise, recordedDays, files, week } = report;
+  const shares = week.flatMap(({ readable }) => readable ?? []);
+  if (shares.length === 0 || files.total === 0) return undefined;
+  const mean = shares.reduce((sum, share) => sum + share, 0) / shares.length;
+  const parts: [number | undefined, string][] =
+    hours === undefined
+      ? [[mean, 'in the recorded hours']]
+      : [
+          [readableInHours, 'in the open hours'],
+          [readableOtherwise, 'at other times'],
+        ];
+  const known = parts.flatMap(([share, when]) =>
+    share === undefined ? [] : `${formatShare(share)} readable ${when}`,
+  );
+  return `${known.join(', ')}, from the records of ${plural(recordedDays, 'day')}`;
+}
+
 function describeWeek({ week, hours, timeZone, files }: AvailabilityReport): string[] {
   if (week.every(({ readable }) => readable === undefined)) return [NO_RECORD_YET];
   if (files.total === 0) return ['The week is shown once there are files.'];
@@ -73,7 +97,8 @@ function describeWeek({ week, hours, timeZone, files }: AvailabilityReport): str
     ...days,
     '',
     `# all   + 99% or more   9 to 1: at least 90% to 10%   0 under 10%`,
-    `. no record: ${NO_RECORD_MEANS}`,
+    `. no record: ${NO_RECORD_MEANS}.`,
+    `  ${NO_RECORD_COUNTS}`,
     ...(areHoursKnown ? ['[ ] the open hours'] : []),
   ];
 }

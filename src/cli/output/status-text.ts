@@ -3,6 +3,7 @@ import { formatRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ScrubReport } from '../../client/admin/maintenance.js';
+import { describeAlways, describeCode, describeReadable } from '../../base/availability-words.js';
 import {
   type ClusterStatus,
   isDrained,
@@ -30,7 +31,9 @@ export function describeStatus(status: ClusterStatus): string[] {
       'Nodes',
       `${upCount} of ${nodes.length} up, ${status.leader === null ? 'with no leader' : `led by ${status.leader}`}`,
     ],
+    ...(status.files ? [['Files', describeReadable(status.files)]] : []),
     ['Writes', describeWrites(status)],
+    ...describeNights(status),
     [
       'Data',
       `${formatSize(status.logicalBytes)} in files, ${formatSize(status.storedBytes)} on disks, room for ${formatSize(status.availableBytes)} more`,
@@ -57,7 +60,7 @@ export function describeStatus(status: ClusterStatus): string[] {
       : []),
   ];
   const rows = nodes
-    .toSorted((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
+    .toSorted(byName)
     .map((node) => [
       node.name,
       describeState(node),
@@ -103,8 +106,9 @@ export function describeCheck(status: ClusterStatus): string {
     `tolerates=${status.tolerates}`,
     `nodes_up=${nodes.filter(({ state }) => state === 'up').length};;;0;${nodes.length}`,
     `degraded_packs=${status.packs.degraded}`,
-    `unreadable_files=${status.unreadableFiles}`,
+    `unreadable_files=${status.files?.unreadable ?? status.unreadableFiles}`,
     `available=${status.availableBytes}B`,
+    ...(status.files ? [`files=${status.files.total}`] : []),
   ];
   return `${checkLine(state, verdict.headline)} | ${figures.join(' ')}`;
 }
@@ -119,13 +123,38 @@ export function checkLine(state: string, text: string): string {
 
 function describeWrites(status: ClusterStatus): string {
   const { writable, code } = status;
-  if (!writable) return 'refused';
-  const coded = `coded as ${code.k}+${code.m} (setting: ${code.setting})`;
+  if (!writable)
+    return status.always?.writable
+      ? 'refused, except in folders with the policy always'
+      : 'refused';
+  const coded = `coded as ${describeCode(code)} (setting: ${code.setting})`;
   const spare = tightestNeed(status)?.spare;
   if (spare === undefined) return coded;
   return spare < 0
     ? `${coded}, but too few nodes have room`
     : `${coded}; ${plural(spare + 1, 'more failure')} can stop them`;
+}
+
+/** The rows about the machines that stay on, and the folders that rely on them. */
+function describeNights({ nodes, always }: ClusterStatus): string[][] {
+  const staying = nodes
+    .filter(({ alwaysOn }) => alwaysOn !== undefined)
+    .sort(byName)
+    .map(({ name, alwaysOn, state }) => {
+      const notes = [
+        ...(alwaysOn === 'learnt' ? ['learnt'] : []),
+        ...(state === 'down' ? ['down'] : []),
+      ];
+      return notes.length > 0 ? `${name} (${notes.join(', ')})` : name;
+    });
+  return [
+    ...(staying.length > 0 ? [['Always on', listed(staying)]] : []),
+    ...(always ? [['Policies', `folders with always: ${describeAlways(always)}`]] : []),
+  ];
+}
+
+function byName(a: NodeStatus, b: NodeStatus): number {
+  return a.name.localeCompare(b.name, 'en', { numeric: true });
 }
 
 function describeLevel({ protocol: { level, waitsFor } }: ClusterStatus): string {
@@ -143,6 +172,7 @@ function describeState(node: NodeStatus): string {
   const retirement = isDrained(node) ? 'drained' : 'draining';
   return [
     state,
+    ...(node.alwaysOn ? ['always on'] : []),
     ...(saidGoodbye ? ['shut down'] : []),
     ...(draining ? [retirement] : []),
     ...(node.full ? ['full'] : []),

@@ -2,12 +2,13 @@
 import { type Bearer, openStore } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
+import { availabilityCalls } from './availability.js';
 import type { ApiCall } from './call.js';
 import { clusterCalls } from './cluster.js';
 import { fileCalls } from './files.js';
 import { peopleCalls } from './people.js';
 
-const CALLS = { ...clusterCalls, ...fileCalls, ...peopleCalls };
+const CALLS = { ...availabilityCalls, ...clusterCalls, ...fileCalls, ...peopleCalls };
 
 type AsJson<T> = T extends Date ? string : T extends object ? { [K in keyof T]: AsJson<T[K]> } : T;
 

@@ -19,7 +19,7 @@ import { layoutOf, overheadOf, type Width } from '../placement/layout.js';
 import { type Choice, chooseCode, tallyOf } from './code-choice.js';
 import { learntHours, openRecords } from './habits.js';
 import { type Evidence, type LabGoal, missShareOf } from './lab-plan.js';
-import { diskBytesUnder, HOW_TO_MARK, membersOf } from './policy-cost.js';
+import { diskBytesUnder, HOW_TO_MARK, membersOf, namesOf } from './policy-cost.js';
 
 /** The steps in which a higher `overhead.max` is tried. */
 const OVERHEAD_STEP = 0.25;
@@ -108,7 +108,7 @@ export function adviseOnNights(
     .slice(0, Math.max(0, count - membersOf(staying).length));
   const all = [...staying, ...more];
   if (membersOf(all).length < count) return undefined;
-  const names = (nodes: NodeRecord[]): string => listed(nodes.map(({ name }) => name));
+  const names = (nodes: NodeRecord[]): string => listed(namesOf(nodes));
   const leave = `Leave ${more.length === 1 ? 'this PC' : `these ${more.length} PCs`} on, and ${path} is there all night: ${names(more)}.`;
   if (available === 'always')
     return more.length > 0 ? `${leave} To tell the cluster, ${HOW_TO_MARK}.` : undefined;

@@ -71,7 +71,7 @@ export function lackedMachines(
   const wanted = Math.max(forQuorum, needed);
   if (staying.length >= wanted) return undefined;
   const why = wanted > forQuorum ? `with a margin of ${policy.margin} ` : '';
-  const names = staying.length > 0 ? ` (${listed(staying.map(({ name }) => name))})` : '';
+  const names = staying.length > 0 ? ` (${listed(namesOf(staying))})` : '';
   const orElse = staying.length >= forQuorum ? ` Or set --margin ${staying.length - 1}.` : '';
   return `The policy always ${why}needs ${plural(wanted, 'machine')} that stay on and keep the catalog, and there ${areCounted(staying)}${names}. Leave ${wanted - staying.length} more on, and ${HOW_TO_MARK}.${orElse}`;
 }
@@ -183,7 +183,7 @@ function describeCosts(
   else notes.push(`Writes: by day they outlast ${plural(writesOutlast, 'failure')} at once.`);
   if (nightMargin !== undefined)
     notes.push(
-      `At night ${listed(staying.map(({ name }) => name))} ${staying.length === 1 ? 'serves' : 'serve'} ${path}, and writes there ${nightWritesOutlast ? `outlast ${plural(nightWritesOutlast, 'failure')} among them` : 'stop if one of them fails'}.`,
+      `At night ${listed(namesOf(staying))} ${staying.length === 1 ? 'serves' : 'serve'} ${path}, and writes there ${nightWritesOutlast ? `outlast ${plural(nightWritesOutlast, 'failure')} among them` : 'stop if one of them fails'}.`,
     );
   if (policy.available === 'best-effort')
     notes.push('It gets no further parity, so it is unreadable more often while machines are off.');
@@ -233,6 +233,11 @@ function majorityOf(seats: number): number {
 
 export function membersOf(nodes: NodeRecord[]): NodeRecord[] {
   return nodes.filter(({ role }) => role === 'member');
+}
+
+/** In the order that people expect, with pc-2 before pc-10. */
+export function namesOf(nodes: NodeRecord[]): string[] {
+  return nodes.map(({ name }) => name).sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
 }
 
 function areCounted(nodes: NodeRecord[]): string {

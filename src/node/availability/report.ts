@@ -25,7 +25,7 @@ import { mean } from './forecast.js';
 import { dayOf, groupBy, hourOfWeek, openRecords, shareOn } from './habits.js';
 import { goalOf } from './lab-learner.js';
 import { type Evidence, evidenceOf, type LabGoal } from './lab-plan.js';
-import { describePolicy, type Folder } from './policy-cost.js';
+import { describePolicy, type Folder, namesOf } from './policy-cost.js';
 import { replay, type UnreadableFiles, unreadableFiles } from './readable-files.js';
 
 /** How many entries of the root are looked at to find a folder to give advice on. */
@@ -76,7 +76,7 @@ export class AvailabilityReporter {
     const week = await this.#weeks.get(folder.number, `${catalog.appliedSlot}`, () =>
       this.#week(folder.number, evidence),
     );
-    const isWholeWeek = spanOf(evidence) >= WEEK_HOURS;
+    const isWholeWeek = spanOf(evidence) + 1 >= WEEK_HOURS;
     const readableIn = (isOpen: boolean): number | undefined => {
       // After a whole week, an hour with no record is one in which the lab is switched off.
       const shares = week.flatMap((hour) =>
@@ -102,7 +102,7 @@ export class AvailabilityReporter {
       readableOtherwise: readableIn(false),
       meetsTarget: verdict?.meetsTarget,
       week,
-      alwaysOn: alwaysOnNodes(catalog).map(({ name }) => name),
+      alwaysOn: namesOf(alwaysOnNodes(catalog)),
       advice: [...(verdict?.advice ?? []), ...(nights === undefined ? [] : [nights])],
     };
   }

@@ -2,6 +2,7 @@ import { KeyRound, PencilLine, Share2, Trash2 } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { Item, Me } from '../api.js';
+import { FolderPolicy } from '../availability/policies.js';
 import { formatDateTime } from '../format.js';
 import { openAccess } from '../people/grants.js';
 import { useQuery } from '../state/query.js';
@@ -57,6 +58,9 @@ export function openDetails(item: Item, me: Me, mayWrite: boolean): void {
           </>
         )}
       </div>
+      {type === 'directory' && !outside && !restricted && (
+        <FolderPolicy path={path} mayManage={me.roles.includes('admin') && !me.readOnly} />
+      )}
       {hasVersions && <Versions path={path} />}
     </>
   ));

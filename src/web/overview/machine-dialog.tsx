@@ -18,6 +18,11 @@ const ROLES: Record<MachineJson['role'], string> = {
   storage: 'Storage only: it holds no names and no keys',
 };
 
+const ALWAYS_ON = {
+  marked: 'Yes: it runs with --always-on',
+  learnt: 'Yes: the cluster has seen it stay on',
+};
+
 export function openMachine(name: string, mayManage: boolean): void {
   openDialog(name, (close) => <MachineDetails name={name} mayManage={mayManage} close={close} />);
 }
@@ -57,6 +62,7 @@ function MachineFacts({ node }: { node: MachineJson }): VNode {
         ['Replaced by', node.replacedBy],
         ['Last seen', lastSeenOf(node)],
         ['Role', ROLES[node.role]],
+        ['Always on', node.alwaysOn && ALWAYS_ON[node.alwaysOn]],
         ['Room', node.zone || undefined],
         ['Space', `${formatSize(node.usedBytes)} of ${formatSize(node.capacityBytes)}`],
         ['Load', load && `CPU ${formatPercent(load.cpu)}, memory ${formatPercent(load.memory)}`],

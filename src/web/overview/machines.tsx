@@ -1,4 +1,4 @@
-import { Plus } from 'lucide-preact';
+import { Pin, Plus } from 'lucide-preact';
 import type { TargetedKeyboardEvent, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
@@ -139,7 +139,14 @@ function Tile({ node }: { node: MachineJson }): VNode {
       </span>
       <span class="line muted">
         <span class={node.role}>{node.role}</span>
-        <span>{node.version}</span>
+        <span>
+          {node.alwaysOn && (
+            <Pin class="staying" role="img" aria-label="always on">
+              <title>Always on</title>
+            </Pin>
+          )}
+          {node.version}
+        </span>
       </span>
       <span
         class="gauge"

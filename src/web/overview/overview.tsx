@@ -1,8 +1,9 @@
 import type { VNode } from 'preact';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
+import { describeCode } from '../../base/availability-words.js';
 import type { Status } from '../api.js';
 import type { Query } from '../state/query.js';
-import { Notice } from '../ui/display.js';
+import { type Figure, Figures, Notice } from '../ui/display.js';
 import { Charts } from './charts.js';
 import { Events } from './events.js';
 import { Machines } from './machines.js';
@@ -23,7 +24,7 @@ export function Overview({
       {status && (
         <div class={problem === undefined ? 'stack' : 'stack stale'}>
           <Warnings status={status} />
-          <Figures status={status} />
+          <ClusterFigures status={status} />
           <Panels status={status} mayManage={mayManage} />
         </div>
       )}
@@ -68,33 +69,38 @@ function Warnings({ status: { warnings, verdict } }: { status: Status }): VNode 
   );
 }
 
-function Figures({ status }: { status: Status }): VNode {
-  const { nodes, leader, code, writable } = status;
-  const figures = [
+function ClusterFigures({ status }: { status: Status }): VNode {
+  const { nodes, leader } = status;
+  const figures: Figure[] = [
     [
       'Machines up',
       `${nodes.filter(({ state }) => state === 'up').length} of ${nodes.length}`,
       leader === null ? 'No leader' : `Led by ${leader}`,
     ],
-    ['Files', formatSize(status.logicalBytes), `${formatSize(status.storedBytes)} on disks`],
-    [
-      'Room for more',
-      formatSize(status.availableBytes),
-      writable ? `Coded as ${code.k}+${code.m}` : 'Writes are refused',
-    ],
+    describeFiles(status),
+    ['Room for more', formatSize(status.availableBytes), describeWrites(status)],
     ['Repair', ...describeRepair(status)],
   ];
-  return (
-    <dl class="figures">
-      {figures.map(([name, value, note]) => (
-        <div key={name} class="card">
-          <dt>{name}</dt>
-          <dd class="value">{value}</dd>
-          <dd class="muted">{note}</dd>
-        </div>
-      ))}
-    </dl>
-  );
+  return <Figures figures={figures} />;
+}
+
+/** Nodes of release 0.1 do not count files. */
+function describeFiles({ files, logicalBytes, storedBytes }: Status): Figure {
+  const onDisks = `${formatSize(storedBytes)} on disks`;
+  if (!files) return ['Files', formatSize(logicalBytes), onDisks];
+  const { total, unreadable, isEstimate } = files;
+  return [
+    'Files readable',
+    `${isEstimate ? 'About ' : ''}${(total - unreadable).toLocaleString()} of ${total.toLocaleString()}`,
+    `${formatSize(logicalBytes)} in all, ${onDisks}`,
+  ];
+}
+
+function describeWrites({ writable, always, code }: Status): string {
+  if (writable) return `Coded as ${describeCode(code)}`;
+  return always?.writable
+    ? 'Only folders with the policy always take writes'
+    : 'Writes are refused';
 }
 
 function describeRepair(status: Status): [value: string, note: string] {

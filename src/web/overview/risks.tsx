@@ -14,7 +14,7 @@ function describeMargin(tolerates: number): string {
 
 function levelOf(tolerates: number, { code }: Status): Level {
   if (tolerates <= 0) return 'danger';
-  return tolerates < code.m ? 'warning' : 'safe';
+  return tolerates < (code.margin ?? code.m) ? 'warning' : 'safe';
 }
 
 export function Margins({ status, mayManage }: { status: Status; mayManage: boolean }): VNode {
@@ -63,14 +63,15 @@ export function Margins({ status, mayManage }: { status: Status; mayManage: bool
 function describeUnlisted(status: Status): string {
   const { packs, margins, code, tolerates, lostOldPacks = 0 } = status;
   const [least] = margins;
+  const margin = code.margin ?? code.m;
   if (status.filesAtRiskCapped)
     return 'None found among the first files that you can see. There are too many to check them all.';
   if (packs.degraded + packs.unavailable > 0) return 'None found among the files that you can see.';
   if (status.recounting) return 'Shards have gone, and the files are being counted.';
   if (least?.tolerates === 0)
     return `All files in ${plural(least.packs, 'pack')} without parity: one failed disk can lose them.`;
-  if (least && least.tolerates < code.m)
-    return `No shard is missing, but ${plural(least.packs, 'pack')} can bear only ${plural(least.tolerates, 'failure')}, and new data ${code.m}.`;
+  if (least && least.tolerates < margin)
+    return `No shard is missing, but ${plural(least.packs, 'pack')} can bear only ${plural(least.tolerates, 'failure')}, and new data ${margin}.`;
   if (least && tolerates < least.tolerates)
     return `No shard is missing, but the catalog, which all files need, can bear ${plural(tolerates, 'failure')}.`;
   if (lostOldPacks > 0) return 'No present file. Some old versions or removed files are lost.';

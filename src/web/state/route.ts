@@ -1,4 +1,4 @@
-/** The current page, which follows the URL's fragment: `#/PAGE` or `#/files/PATH`. */
+/** The current page, which follows the URL's fragment: `#/PAGE` or `#/PAGE/PATH`. */
 import { encodePath } from '../../base/paths.js';
 import { Observable } from './observable.js';
 
@@ -21,4 +21,8 @@ addEventListener('hashchange', () => route.set(current()));
 
 export function folderLink(path: string): string {
   return `#/files${encodePath(path)}`;
+}
+
+export function availabilityLink(path: string): string {
+  return `#/availability${encodePath(path)}`;
 }

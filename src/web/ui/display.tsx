@@ -150,3 +150,20 @@ export function Loaded<T>({
     </>
   );
 }
+
+export type Figure = [name: string, value: string, note: string];
+
+/** A row of headline figures. */
+export function Figures({ figures }: { figures: Figure[] }): VNode {
+  return (
+    <dl class="figures">
+      {figures.map(([name, value, note]) => (
+        <div key={name} class="card">
+          <dt>{name}</dt>
+          <dd class="value">{value}</dd>
+          <dd class="muted">{note}</dd>
+        </div>
+      ))}
+    </dl>
+  );
+}

@@ -9,7 +9,7 @@ const PAGE_ROWS = 200;
 interface Column<T> {
   title: string;
   /** The column's CSS class. A `minor` column is hidden on a phone. */
-  kind?: 'main' | 'number' | 'minor';
+  kind?: 'main' | 'number' | 'minor' | 'setting';
   cell: (row: T) => ComponentChildren;
   /** If this is given, a click on the column's title sorts by it. */
   order?: (a: T, b: T) => number;

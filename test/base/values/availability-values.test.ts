@@ -1,5 +1,9 @@
 import t from 'tap';
-import { parseAvailable, parseMargin } from '../../../src/base/values/availability-values.js';
+import {
+  formatShare,
+  parseAvailable,
+  parseMargin,
+} from '../../../src/base/values/availability-values.js';
 import { checkSetting } from '../../../src/base/values/setting-values.js';
 
 const SPELLINGS: Record<string, Record<string, string[]>> = {
@@ -45,5 +49,17 @@ t.test('a value that makes no sense is refused', async (t) => {
     'always',
     'open-hours',
     'best-effort',
+  ]);
+});
+
+t.test('a share is rounded down, and only all is 100%', async (t) => {
+  t.same([1, 1 - 1e-12, 0.9996, 0.29, 2 / 3, 1e-6, 0].map(formatShare), [
+    '100%',
+    '99.99%',
+    '99.96%',
+    '29%',
+    '66.6%',
+    'under 0.1%',
+    '0%',
   ]);
 });

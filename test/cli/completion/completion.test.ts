@@ -58,6 +58,7 @@ const IN_BASH = {
   '-q conf\tg\t--j\t': '-q|config|get|--json',
   'grant user:ada w\t': 'grant|user:ada|write',
   'put - /f < my\t': 'put|-|/f',
+  'pol\ts\t/v\t --av\tal\t': 'policy|set|/video/|--available|always',
   'node drain \t': 'node|drain|pc-1',
   'get --version 1 "/odd/a\t': `get|--version|1|/odd/${HOSTILE}`,
 };

@@ -8,7 +8,7 @@ import {
 } from '../../../base/values/availability-values.js';
 import { formatSize } from '../../../base/values/units.js';
 import type { PolicyOptions } from '../../../client/admin/availability.js';
-import { describeOrigin, POLICY_MEANINGS } from '../../../protocol/availability-words.js';
+import { describeOrigin, POLICY_MEANINGS } from '../../../base/availability-words.js';
 import { type CliCommand, helpSection } from '../../options/cli-command.js';
 import { argParser } from '../../options/parsers.js';
 import { describeAvailability, describePolicy } from '../../output/availability-text.js';

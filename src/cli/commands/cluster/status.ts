@@ -2,10 +2,16 @@
 import { Option } from 'commander';
 import { LanStoreError, messageOf } from '../../../base/errors.js';
 import { MAX_EVENTS } from '../../../base/limits.js';
-import { checkSetting, settingKeyOf } from '../../../base/values/setting-values.js';
+import { SETTING_HELP } from '../../../base/values/setting-help.js';
+import {
+  checkSetting,
+  SETTING_KEYS,
+  settingKeyOf,
+  SETTINGS,
+} from '../../../base/values/setting-values.js';
 import { DEFAULT_EVENT_LIMIT } from '../../../client/admin/monitoring.js';
 import type { Verdict } from '../../../protocol/status.js';
-import type { CliCommand } from '../../options/cli-command.js';
+import { type CliCommand, helpSection } from '../../options/cli-command.js';
 import { argParser, wholeNumber } from '../../options/parsers.js';
 import { describeWaiting, journalStatus } from '../../output/journal-text.js';
 import {
@@ -66,7 +72,11 @@ export function addStatusCommands(program: CliCommand): void {
     .action(printSettings);
   config
     .subcommand('set <key> <value>', 'change a setting')
-    .examples('lanstore config set gc.grace 2h')
+    .addHelpText('after', () => helpSection('Settings:', describeSettings()))
+    .examples(
+      'lanstore config set gc.grace 2h',
+      'lanstore config set availability.hours "mon-fri 08:00-18:00"',
+    )
     .action((key: string, value: string, _, command: CliCommand) => {
       try {
         checkSetting(settingKeyOf(key), value);
@@ -75,6 +85,15 @@ export function addStatusCommands(program: CliCommand): void {
       }
       return withStore((store, stop) => store.setSetting(key, value, stop));
     });
+}
+
+function describeSettings(): string[] {
+  return SETTING_KEYS.flatMap((key) => {
+    const { meaning, hint } = SETTING_HELP[key];
+    // `init` takes the time zone from its machine.
+    const defaultValue = key === 'timezone' ? 'that of the first PC' : SETTINGS[key].defaultValue;
+    return [`${key} (default: ${defaultValue})`, `    ${meaning}`, `    ${hint}`];
+  });
 }
 
 function printSettings(key: string | undefined, flags: OutputFlags): Promise<void> {
