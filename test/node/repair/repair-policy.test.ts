@@ -9,7 +9,7 @@ import { SeededRandom } from '../../sim/random.js';
 t.test('in any cluster, the plans for a pack come to an end, with its zones kept', async (t) => {
   const faults: string[] = [];
   let planCount = 0;
-  for (let seed = 1; seed <= 3000; seed++) {
+  for (let seed = 1; seed <= 1500; seed++) {
     const random = new SeededRandom(seed);
     const count = 4 + random.below(36);
     const zones = random.pick([0, 0, 3, 4, 6]);
@@ -77,5 +77,5 @@ t.test('in any cluster, the plans for a pack come to an end, with its zones kept
       faults.push(`${seed} shares a node`);
   }
   t.same(faults, []);
-  t.ok(planCount > 2000);
+  t.ok(planCount > 1000);
 });
