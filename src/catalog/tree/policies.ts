@@ -93,6 +93,7 @@ export class Policies {
     return !this.isEmpty || this.changedFolders().length > 0;
   }
 
+  /** The first policy sets the mark of the reviews, which then never falls. */
   get wereEverSet(): boolean {
     return this.level.current >= 2 && this.reviewedSlot > 0;
   }

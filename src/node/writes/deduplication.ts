@@ -26,6 +26,7 @@ type SurveyedFile = RequestOf<'survey'>['files'][number];
 export class Deduplication {
   readonly #upNodes: number[];
   readonly #margin: number;
+  readonly #hasPolicies: boolean;
   /** A cache, by the number of the content. */
   readonly #margins = new Map<number, number>();
 
@@ -36,6 +37,7 @@ export class Deduplication {
   ) {
     this.#upNodes = parts.presence.upNodes().map(({ id }) => id);
     this.#margin = parts.catalog.margin;
+    this.#hasPolicies = !parts.catalog.policies.isEmpty;
   }
 
   /** How many contents have been looked at, for the rate limit. */
@@ -47,7 +49,7 @@ export class Deduplication {
   survey(file: SurveyedFile, accessCheck: AccessCheck): StoredMatch {
     const names = splitPath(file.path);
     if (!accessCheck.decide(names, 'write').isAllowed) return { has: 'nothing' };
-    const policy = this.parts.catalog.policies.at(names);
+    const policy = this.#policyAt(file.path);
     const match = this.#match(file, names, this.#neededMargin(policy));
     return isSamePolicy(policy, DEFAULT_POLICY) ? match : { ...match, policy };
   }
@@ -95,7 +97,7 @@ export class Deduplication {
 
   /** Adds the user's existing duplicate to an operation, and whether the stored data that it builds on is unsafe. */
   annotate(operation: Operation): Operation {
-    const { history, contents, policies } = this.parts.catalog;
+    const { history, contents } = this.parts.catalog;
     if (
       operation.kind !== 'putFile' &&
       operation.kind !== 'linkFile' &&
@@ -112,7 +114,7 @@ export class Deduplication {
       operation.kind !== 'linkFile' && operation.draft && operation.start > 0
         ? contents.draft(this.user, operation.draft)?.number
         : undefined;
-    const margin = this.#neededMargin(policies.at(namesOrRoot(operation.path)));
+    const margin = this.#neededMargin(this.#policyAt(operation.path));
     return {
       ...operation,
       duplicate: proof && this.#duplicate(proof, margin)?.number,
@@ -135,6 +137,10 @@ export class Deduplication {
     return contents
       .withProof(proof)
       .find(({ user, number }) => user === this.user && marginOf(number) >= margin);
+  }
+
+  #policyAt(path: string): StoragePolicy {
+    return this.#hasPolicies ? this.parts.catalog.policies.at(namesOrRoot(path)) : DEFAULT_POLICY;
   }
 
   /** The margin that newly written data would get now. */
