@@ -1,4 +1,7 @@
-/** Tells whether this PC sleeps when it is idle, and what its node does about that. Sleep loses no data, so nothing fails. */
+/**
+ * Tells whether this PC sleeps when it is idle, and what its node does about that. Sleep loses no data, so nothing
+ * fails.
+ */
 import { existsSync } from 'node:fs';
 import { Scope, throwIfAborted } from '../base/abort.js';
 import { addons } from '../base/system/addons.js';

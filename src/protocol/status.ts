@@ -189,8 +189,8 @@ export interface ClusterStatus {
   /** Files in the packs that have lost the most, worst first. -1 stands for unreadable. */
   filesAtRisk: { path: string; tolerates: number }[];
   /**
-   * The setting, and the code that a write gets now. k is 0 while there are too few nodes. `margin` is the part of m that
-   * a write must have. Nodes of release 0.1 leave it out, since there it is all of m.
+   * The setting, and the code that a write gets now. k is 0 while there are too few nodes. `margin` is the part of m
+   * that a write must have. Nodes of release 0.1 leave it out, since there it is all of m.
    */
   code: { setting: string; k: number; m: number; margin?: number | undefined };
   /** The agreed level, and the nodes that keep it below the newest that others speak. */

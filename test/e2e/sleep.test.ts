@@ -1,4 +1,7 @@
-/** An installed node, as its own user, against the real logind and polkit of test/lab/desktop.ts. The cases build on each other. */
+/**
+ * An installed node, as its own user, against the real logind and polkit of test/lab/desktop.ts. The cases build on
+ * each other.
+ */
 import * as fs from 'node:fs';
 import t from 'tap';
 import type { Finding } from '../../src/doctor/finding.js';

@@ -1,6 +1,6 @@
 /**
- * One cluster goes from the first release to this checkout. It has three members, so with one of them off, the builds of
- * the other two decide who leads and who sends a snapshot. The fourth node only stores, and holds the level back.
+ * One cluster goes from the first release to this checkout. It has three members, so with one of them off, the builds
+ * of the other two decide who leads and who sends a snapshot. The fourth node only stores, and holds the level back.
  */
 import { readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';

@@ -58,7 +58,9 @@ export interface LabOptions extends Habits {
   /** Weeks, counted from 0, in which nobody comes. */
   holidays?: number[];
   fixedCode?: CodePolicy;
-  /** The PCs that never stop run with `--always-on`, and a tenth of the files are in a folder with the policy `always`. */
+  /**
+   * The PCs that never stop run with `--always-on`, and a tenth of the files are in a folder with the policy `always`.
+   */
   hasAlwaysFolder?: boolean;
 }
 
@@ -66,11 +68,17 @@ export interface LabOptions extends Habits {
 type Shares = { day: number; rest: number };
 
 export interface WeekResult {
-  /** The shares of files that can be read whole: of all, of those of 1 GiB and more, and of the same in the `always` folder. */
+  /**
+   * The shares of files that can be read whole: of all, of those of 1 GiB and more, and of the same in the `always`
+   * folder.
+   */
   readable: Record<'all' | 'large' | 'always' | 'alwaysLarge', Shares>;
   /** The share of the time that writes work, in the `always` folder if there is one. */
   writable: Shares;
-  /** The most disk that the shards took in the measured week, and the most read by repair in any week, over the files' size. */
+  /**
+   * The most disk that the shards took in the measured week, and the most read by repair in any week, over the files'
+   * size.
+   */
   disk: number;
   repairReads: number;
   /** What repair read to recode, in all weeks. `repairReads` leaves it out. */
@@ -182,7 +190,9 @@ export function simulateLab(options: LabOptions): WeekResult {
     }
   }
 
-  /** A seat moves in seconds, so those who were up a step ago have passed theirs on, if anybody was left to take them. */
+  /**
+   * A seat moves in seconds, so those who were up a step ago have passed theirs on, if anybody was left to take them.
+   */
   function moveSeats(hadLeader: boolean): boolean {
     const hasQuorum = () => 2 * voters.filter((id) => pcs[id].isUp).length > voters.length;
     if (!hadLeader && !hasQuorum()) return false;

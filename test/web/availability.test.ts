@@ -1,4 +1,6 @@
-/** Policies and the week on real nodes, through the commands and in a browser. One lab serves both, to save its start. */
+/**
+ * Policies and the week on real nodes, through the commands and in a browser. One lab serves both, to save its start.
+ */
 import t from 'tap';
 import { shellWord } from '../../src/base/text.js';
 import { SHORT_DAY_NAMES } from '../../src/base/values/dates.js';

@@ -34,7 +34,9 @@ const SETTING_LEVELS: Record<SettingKey, number> = {
 
 const STANDING_VERBS = { active: 'undrain', draining: 'drain', removed: 'remove' };
 
-/** Returns the node's id. A key that is enrolled already keeps its id and uses up no invite, so a join can be repeated. */
+/**
+ * Returns the node's id. A key that is enrolled already keeps its id and uses up no invite, so a join can be repeated.
+ */
 function enrol(
   { digest, node }: Omit<CommandOf<'enrolNode'>, 'kind'>,
   { nodes, invites, keyring, protocolLevel }: CatalogTables,

@@ -175,8 +175,8 @@ export class Contents {
   }
 
   /**
-   * The packs that a content lies in, in the order of its bytes, up to `end`. One may come more than once. They are read
-   * a page at a time, so the caller may pause between them.
+   * The packs that a content lies in, in the order of its bytes, up to `end`. One may come more than once. They are
+   * read a page at a time, so the caller may pause between them.
    */
   *packsOf(content: number, end = Number.MAX_SAFE_INTEGER): Generator<number> {
     for (let after = -1; ;) {

@@ -4,9 +4,9 @@
  *
  * Every upload into the cluster runs through it, be it a `put`, a copy, an append, a folder sync or the replay of a
  * journal. Progress and outcomes that are reported earlier promise nothing. Once it has resolved, all that was not
- * refused survives a power cut of the whole cluster, and as many further machine failures as its margin, if the
- * cluster has more members than that. A lone `mkdir`, `mv` or `rm` needs no upload: it is one `publish` call, which the leader answers by the same
- * rule as the commits here.
+ * refused survives a power cut of the whole cluster, and as many further machine failures as its margin, if the cluster
+ * has more members than that. A lone `mkdir`, `mv` or `rm` needs no upload: it is one `publish` call, which the leader
+ * answers by the same rule as the commits here.
  */
 import { abortable } from '../../base/abort.js';
 import type { LanStoreError } from '../../base/errors.js';

@@ -12,8 +12,8 @@ export const MAX_LEARNT_WIDTH = 64;
 const COST_PER_SHARD = 0.003;
 const COST_OF_LEAVING_OUT = 0.5;
 /**
- * A code is chosen to miss this many times less often than the target allows. That leaves room for dead disks that await
- * repair, for files that lie in two groups, and for a worse week, and costs about a twentieth more disk.
+ * A code is chosen to miss this many times less often than the target allows. That leaves room for dead disks that
+ * await repair, for files that lie in two groups, and for a worse week, and costs about a twentieth more disk.
  */
 const SAFETY_FACTOR = 30;
 /** Further parity may fill the machines up to this share. */
@@ -23,7 +23,9 @@ const SELDOM_SHARES = [0.25, 0.5, 0.75, 0.9];
 /** That takes this many days of records, and must lower the share of machines off by this many standard errors. */
 const MIN_DAYS_TO_LEAVE_OUT = 5;
 const SIGNIFICANCE = 3;
-/** More than `leftOut` of the machines are left out only to mend a miss above `missing`: the rest then do all the work. */
+/**
+ * More than `leftOut` of the machines are left out only to mend a miss above `missing`: the rest then do all the work.
+ */
 const FEW = { leftOut: 0.5, missing: 0.05 };
 
 export interface Goal {

@@ -25,7 +25,9 @@ export function turnTaker({
   };
 }
 
-/** All files at or below an entry if they are at most `most`, and otherwise every so many of them in the tree's order. */
+/**
+ * All files at or below an entry if they are at most `most`, and otherwise every so many of them in the tree's order.
+ */
 export async function sampleFiles(
   parts: Runtime & { catalog: Catalog },
   top: number,

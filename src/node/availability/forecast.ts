@@ -33,7 +33,8 @@ export class Forecast {
     const noise = (meanOff * (1 - meanOff)) / machines;
     // A machine that is off mostly stays off all day, so only days count as separate observations.
     this.standardError = Math.sqrt(noise / groupBy(records, dayOf).size);
-    // The shares would vary even with one chance for all hours. The binomial has that variance, so it is taken out here.
+    // The shares would vary even with one chance for all hours. The binomial has that variance, so it is taken out
+    // here.
     const variance = mean(shares.map((share) => (share - meanOff) ** 2));
     const spread = variance > noise ? Math.sqrt(1 - noise / variance) : 0;
     const chances = shares.map(

@@ -22,8 +22,8 @@ import {
 const MIN_DAYS = 3;
 const MIN_SEEN_SHARE = 0.5;
 /**
- * Before that, the code changes only on `hours` open hours, if it misses `missing` of them and another would miss no more
- * than `mended`. Data that is unreadable so often could not even be recoded later. The choice is a cautious one,
+ * Before that, the code changes only on `hours` open hours, if it misses `missing` of them and another would miss no
+ * more than `mended`. Data that is unreadable so often could not even be recoded later. The choice is a cautious one,
  * so that the next days need not correct it.
  */
 const EARLY = { hours: 6, missing: 0.1, mended: 0.05, caution: 2.5 };
@@ -53,7 +53,9 @@ export interface Evidence {
   isEarly: boolean;
 }
 
-/** Leaves out the first day once the others are enough, since machines are on and off then for the sake of the set-up. */
+/**
+ * Leaves out the first day once the others are enough, since machines are on and off then for the sake of the set-up.
+ */
 export function evidenceOf(records: HourRecord[], goal: LabGoal): Evidence {
   const ordinary = ordinaryWeeks(records, new Set(goal.capacities.keys()));
   const secondDay = (records[0]?.hour ?? 0) + 24;
@@ -92,7 +94,9 @@ export function missShareOf(
   return records.length === 0 ? 1 : new Forecast(records, caution).missShare(code);
 }
 
-/** Whether a code misses the target even if the recorded days were unlucky ones, so that one bad day decides nothing. */
+/**
+ * Whether a code misses the target even if the recorded days were unlucky ones, so that one bad day decides nothing.
+ */
 function missesTarget(
   open: HourRecord[],
   code: Width,

@@ -1,6 +1,7 @@
 /**
  * What a folder's policy amounts to in this cluster: whether it can be kept, and what a change costs in disk, in margin
- * and in the failures that writes outlast. It applies the cluster's own rules for layouts and seats, and changes nothing.
+ * and in the failures that writes outlast. It applies the cluster's own rules for layouts and seats, and changes
+ * nothing.
  */
 import { LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';

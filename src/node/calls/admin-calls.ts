@@ -168,7 +168,8 @@ async function previewRetirement(
 
 /**
  * Checks the nodes as one set, and then logs an entry for each, which every protocol level has. If the leader changes
- * between two of them, the caller's retry does the rest. `ofInvites` warns of invites that would let the nodes in again.
+ * between two of them, the caller's retry does the rest. `ofInvites` warns of invites that would let the nodes in
+ * again.
  */
 async function changeStanding(
   parts: AdminCallParts,

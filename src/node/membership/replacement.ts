@@ -87,8 +87,8 @@ async function silentAmong(parts: ReplacementParts, nodes: NodeRecord[]): Promis
 }
 
 /**
- * Removes the nodes that nothing needs, and that were replaced at least `keptMs` ago. Returns false if they stay because
- * data is unreadable: a disk that turns up may have copies that the catalog no longer counts.
+ * Removes the nodes that nothing needs, and that were replaced at least `keptMs` ago. Returns false if they stay
+ * because data is unreadable: a disk that turns up may have copies that the catalog no longer counts.
  */
 async function removeSpent(parts: ReplacementParts, keptMs: number): Promise<boolean> {
   const { catalog, time, logger } = parts;

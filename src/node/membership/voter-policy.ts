@@ -48,7 +48,9 @@ export function isFit({ isUp, isLeaving, standing }: VoterCandidate): boolean {
   return isUp && !isLeaving && standing === 'active';
 }
 
-/** Whether a voter stays one although it is off or leaving, since no other machine that stays on could take its seat. */
+/**
+ * Whether a voter stays one although it is off or leaving, since no other machine that stays on could take its seat.
+ */
 export function keepsSeat(
   one: VoterCandidate,
   all: VoterCandidate[],
@@ -61,8 +63,8 @@ export function keepsSeat(
 }
 
 /**
- * The next change to the voters. A replacement adds before it removes, so the voters are never fewer than before, unless
- * that would leave the machines that stay on without a majority for a moment.
+ * The next change to the voters. A replacement adds before it removes, so the voters are never fewer than before,
+ * unless that would leave the machines that stay on without a majority for a moment.
  */
 export function nextVoterChange(
   all: VoterCandidate[],

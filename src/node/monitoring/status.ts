@@ -183,7 +183,9 @@ function mayHaveSpace(
   return node.run.number === 0 || hasSpace(presence.spaceOf(node, stored));
 }
 
-/** The count from the unreadable packs is exact and quick while they are few. Beyond that, the files are gone through. */
+/**
+ * The count from the unreadable packs is exact and quick while they are few. Beyond that, the files are gone through.
+ */
 async function countFiles(
   parts: StatusParts,
   healthScan: HealthScan,

@@ -30,8 +30,8 @@ export class GroupRanking {
   }
 
   /**
-   * The first `count` of these machines in the order in which a group's packs take them, where a zone is to have at most
-   * m shards. Under `always`, the always-on machines come first, as many as the layout wants.
+   * The first `count` of these machines in the order in which a group's packs take them, where a zone is to have at
+   * most m shards. Under `always`, the always-on machines come first, as many as the layout wants.
    */
   order<M extends Zoned>(
     group: number,
@@ -51,7 +51,10 @@ export class GroupRanking {
     return [...first, ...acrossZones(preferred, m, first)].slice(0, count);
   }
 
-  /** The start of the order, as far as no machine has to be one that is seldom on or in a crowded zone. It needs no sorting. */
+  /**
+   * The start of the order, as far as no machine has to be one that is seldom on or in a crowded zone. It needs no
+   * sorting.
+   */
   #plainStart<M extends Zoned>(
     group: number,
     machines: Map<number, M>,

@@ -10,7 +10,9 @@ import type { Zoned } from './zones.js';
 
 /** Further nodes that a placement names, to stand in for holders that fail. */
 const MAX_SPARES = 6;
-/** A new file goes to the emptiest of this many groups, picked at random. That evens out what the hashes leave uneven. */
+/**
+ * A new file goes to the emptiest of this many groups, picked at random. That evens out what the hashes leave uneven.
+ */
 const GROUP_CHOICES = 16;
 
 export interface Candidate extends Zoned {
@@ -51,7 +53,9 @@ export function place<C extends Candidate>(
   return undefined;
 }
 
-/** The group for a file's next pack: `present`, unless one of its machines is full and another group has room on all. */
+/**
+ * The group for a file's next pack: `present`, unless one of its machines is full and another group has room on all.
+ */
 export function chooseGroup<C extends Candidate>(
   { candidates, ranking, layout, packBytes, random }: PlacementTask<C>,
   present?: number,

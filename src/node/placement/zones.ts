@@ -1,4 +1,6 @@
-/** How shards are spread over zones, as pure functions. A pack survives the outage of a zone that has at most m of them. */
+/**
+ * How shards are spread over zones, as pure functions. A pack survives the outage of a zone that has at most m of them.
+ */
 import { countEach, sortedBy } from '../../base/iteration.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
 

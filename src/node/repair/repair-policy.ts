@@ -90,7 +90,9 @@ export interface RepairPlan {
 
 export type PolicyPack = Omit<PackFacts, 'id'>;
 
-/** A policy's layout, and the code that it gives now: on the nodes that can take shards, and on those that are not full. */
+/**
+ * A policy's layout, and the code that it gives now: on the nodes that can take shards, and on those that are not full.
+ */
 interface PresentLayout {
   layout: Layout;
   presentCode: Width;

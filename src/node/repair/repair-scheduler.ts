@@ -1,8 +1,9 @@
 /**
  * Decides when repair runs, on the leader. What each pack needs is decided in repair-policy.ts.
  *
- * It scans all packs (health-scan.ts) and works through the resulting queue in rounds, lowest margin first and then
- * the largest files, within `repair.rate`. repair-dispatcher.ts gives each pack to a member, whose shard-rebuilder.ts makes the shards.
+ * It scans all packs (health-scan.ts) and works through the resulting queue in rounds, lowest margin first and then the
+ * largest files, within `repair.rate`. repair-dispatcher.ts gives each pack to a member, whose shard-rebuilder.ts makes
+ * the shards.
  *
  * One round runs at a time. A log entry opens it and pins its packs against collection, and a second one records the
  * new places (src/catalog/data/repairs.ts). Nothing counts as repaired before that. The queue is only in memory, so a

@@ -30,7 +30,9 @@ import type { ShardGc } from './shard-gc.js';
 
 /** The shortest interval between routine reports. */
 const IDLE_SECONDS = 10;
-/** How long a node waits for the leader to let it sleep. logind delays a suspend by 5 s at most, unless told otherwise. */
+/**
+ * How long a node waits for the leader to let it sleep. logind delays a suspend by 5 s at most, unless told otherwise.
+ */
 export const LEAVING_MS = 3000;
 /**
  * The same before a shutdown. The leader changes one voter at a time, so when a room with all the seats shuts down,

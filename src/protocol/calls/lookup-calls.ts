@@ -77,8 +77,8 @@ export const lookupCalls = {
    * Returns the extents of the ranges in turn, until a page is full, and read tickets for their packs. A version that
    * has gone has no extents.
    *
-   * If the last range's extents stop short of its `neededEnd`, the survey tells of the rest, up to its own `end`. It has
-   * the sets of holders of which too few may be up.
+   * If the last range's extents stop short of its `neededEnd`, the survey tells of the rest, up to its own `end`. It
+   * has the sets of holders of which too few may be up.
    */
   findContent: call(
     22,

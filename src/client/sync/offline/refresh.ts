@@ -1,8 +1,9 @@
 /**
  * Brings the cache up to date, by asking for the changes to each cached folder since its listing.
  *
- * A `Refresh` lives for one tree, and owns the queue of its folders. Unless told to, it takes no answer from a
- * cluster without a leader. A pinned file's content is stored before its entry, so a pinned tree is whole whenever a refresh stops.
+ * A `Refresh` lives for one tree, and owns the queue of its folders. Unless told to, it takes no answer from a cluster
+ * without a leader. A pinned file's content is stored before its entry, so a pinned tree is whole whenever a refresh
+ * stops.
  */
 import { posix } from 'node:path';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
@@ -34,7 +35,9 @@ export interface RefreshOptions extends Pick<FetchParts, 'onWaking'> {
   isOwn?: boolean;
   /** Folders for which this returns false are not listed. */
   lists?: (folder: string) => boolean;
-  /** Answers without a leader are taken. Such a listing is recorded without its slot, so it is asked for whole again. */
+  /**
+   * Answers without a leader are taken. Such a listing is recorded without its slot, so it is asked for whole again.
+   */
   takesStale?: boolean;
 }
 
