@@ -1,6 +1,6 @@
 import { FolderPlus, FolderUp, KeyRound, Upload } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
-import { useEffect, useRef, useState } from 'preact/hooks';
+import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { pathOf } from '../../base/paths.js';
 import { formatSize } from '../../base/values/units.js';
 import type { Me } from '../api.js';
@@ -134,7 +134,10 @@ function Picker({
   children: ComponentChildren;
 }): VNode {
   const input = useRef<HTMLInputElement>(null);
-  useEffect(() => void input.current?.toggleAttribute('webkitdirectory', isFolder), [isFolder]);
+  useLayoutEffect(
+    () => void input.current?.toggleAttribute('webkitdirectory', isFolder),
+    [isFolder],
+  );
   return (
     <>
       <button class={isFolder ? 'minor' : 'primary'} onClick={() => input.current?.click()}>
