@@ -1,5 +1,4 @@
 /** The commands that change the cluster's membership: `node` and `recover`. */
-import { createInterface } from 'node:readline';
 import { LanStoreError } from '../../../base/errors.js';
 import { listed } from '../../../base/text.js';
 import { plural } from '../../../base/values/units.js';
@@ -9,9 +8,9 @@ import type { CliCommand } from '../../options/cli-command.js';
 import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
 import { expandHome } from '../../options/parsers.js';
 import { serveCommand } from '../../options/serve-flags.js';
+import { canAsk, confirm } from '../../output/confirm.js';
 import { createLogger } from '../../output/log.js';
 import {
-  isTerminal,
   type OutputFlags,
   print,
   printJson,
@@ -199,7 +198,7 @@ function retire(
     if (dryRun) return print(...warnings, ...notes);
     const names = preview?.nodes ?? (typeof nodes === 'string' ? [nodes] : []);
     warnings.forEach(onWarning);
-    if (warnings.length > 0 && !yes && isTerminal() && process.stdin.isTTY) {
+    if (warnings.length > 0 && !yes && canAsk()) {
       notes.forEach(printNote);
       await confirm(
         `${standing === 'removed' ? 'Remove' : 'Drain'} ${names.length === 1 ? 'it' : 'them'} anyway?`,
@@ -208,17 +207,6 @@ function retire(
     await workOn(names)(store, stop);
   };
   return withStore(previewAndWork, { onWarning });
-}
-
-/** Throws unless the user answers yes. The end of the input counts as no. */
-async function confirm(question: string): Promise<void> {
-  process.stderr.write(`${question} [y/N] `);
-  const lines = createInterface({ input: process.stdin, signal: interruption.signal });
-  const answer = await new Promise<string>((resolve) =>
-    lines.once('line', resolve).once('close', () => resolve('')),
-  );
-  lines.close();
-  if (!/^\s*y(es)?\s*$/i.test(answer)) throw new LanStoreError('aborted', 'Nothing has changed.');
 }
 
 async function recover(
