@@ -147,7 +147,7 @@ export interface AlwaysStatus {
   writeMargin: number;
   /** Further failures that all their data survives now. -1 if some of it cannot be read. */
   tolerates: number;
-  /** The bytes that cannot be read from the always-on machines alone yet. */
+  /** The bytes that the always-on machines alone do not hold with the policy's margin yet. */
   bytesLeft: number;
 }
 

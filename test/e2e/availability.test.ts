@@ -56,6 +56,6 @@ t.test('three of twelve machines serve a folder with the policy always', async (
     files: { unreadable: 0 },
   });
 
-  cluster.serve(1);
+  for (const number of others) cluster.serve(number);
   await cluster.untilStatus('the margin is full again', ({ always }) => always?.tolerates === 3);
 });

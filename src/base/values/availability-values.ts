@@ -66,13 +66,15 @@ export function parseOverhead(input: string): number {
   if (overhead > 1 && overhead <= MAX_OVERHEAD) return overhead;
   throw invalidValue(
     input,
-    `is not a multiple of the files' size. Write it like 1.5 or 2: above 1, and up to ${MAX_OVERHEAD}.`,
+    `is out of range or no number. Write the disk that data may take as a multiple of its size, such as 1.5 or 2: above 1, and up to ${MAX_OVERHEAD}.`,
   );
 }
 
 /** For each hour of the week, from Monday 00:00, whether it belongs to a set of hours. */
 export type WeekHours = boolean[];
 
+const SPAN_SEPARATOR = / ?; ?|(?<=\d|[ap]m)(?:, ?| and )(?=[a-z])/;
+const HOURS_FIRST = /^(\d.*(?:\d|[ap]m)) ((?:on |mo|tu|we|th|fr|sa|su|daily|every)\D*)$/;
 const SPAN = /^(.*?)[ ,:]*((?:\d|noon|midday|midnight).*)?$/;
 
 /**
@@ -83,8 +85,9 @@ export function parseWeekHours(input: string, warn?: Warn): WeekHours | 'auto' {
   const text = tidyRanges(input);
   if (text === 'auto') return text;
   const week: WeekHours = Array<boolean>(WEEK_HOURS).fill(/^(always|all|24[/x]7)$/.test(text));
-  for (const span of week[0] ? [] : text.split(/ ?; ?|(?<=\d|[ap]m), ?(?=[a-z])/)) {
-    const [, dayText = '', hourText] = SPAN.exec(span) ?? [];
+  for (const span of week[0] ? [] : text.split(SPAN_SEPARATOR)) {
+    const daysFirst = span.replace(HOURS_FIRST, '$2 $1');
+    const [, dayText = '', hourText] = SPAN.exec(daysFirst) ?? [];
     if (span === '') continue;
     const days = dayText === '' ? ALL_DAYS : parseDays(dayText);
     const { from, to } =

@@ -89,6 +89,16 @@ function describeCode(code: Width): string {
   return `the code ${code.k}+${code.m}, on ${Number(overheadOf(code).toFixed(2))} times the size of the files`;
 }
 
+/** Says so if data takes more disk than `overhead.max`, which the margin and the zones override. */
+export function adviseOnOverhead({ catalog }: ClusterView): string[] {
+  const { code, maxOverhead } = defaultLayout(catalog);
+  if (catalog.settings.get('code') !== 'auto' || code.k < 1 || overheadOf(code) <= maxOverhead)
+    return [];
+  return [
+    `overhead.max is ${maxOverhead}, but the margin and the zones need ${describeCode(code)}. More machines would take less.`,
+  ];
+}
+
 /** How a folder could be there all night. Undefined if the cluster has too few members for that. */
 export function adviseOnNights(
   parts: ClusterView,

@@ -28,7 +28,7 @@ import {
 import { type Layout, layoutOf, overheadOf } from '../placement/layout.js';
 import { fileBytesThatFit, freeForUploads } from '../placement/space.js';
 
-export const HOW_TO_MARK = 'start their nodes with --always-on';
+export const HOW_TO_MARK = 'start each such node with --always-on';
 
 /** A folder, as its number and its path. */
 export interface Folder {
@@ -161,7 +161,7 @@ function describeCosts(
   ];
   if (policy.margin < fullMargin)
     warnings.push(
-      `Margin: with only ${plural(policy.margin + 1, 'machine')} up, a write to ${path} survives ${plural(policy.margin, 'failure')} and not ${fullMargin}. It gets the full margin back once more machines are on.`,
+      `Margin: if only ${plural(policy.margin + 1, 'machine')} can take it, as at night, a write to ${path} survives ${plural(policy.margin, 'failure')} and not ${fullMargin}. It gets the full margin back once more machines are on.`,
     );
   else
     (fullMargin < formerMargin ? warnings : notes).push(
@@ -175,7 +175,7 @@ function describeCosts(
     fullMargin < autoMargin(Infinity)
   )
     notes.push(
-      `At night that margin stays ${policy.margin} when the cluster's own rises. Set the policy again then.`,
+      `If the cluster grows and so gets a higher margin, a night's write still needs only ${policy.margin}, until you set the policy again.`,
     );
   if (writesOutlast < preview.formerWritesOutlast)
     warnings.push(

@@ -19,7 +19,7 @@ import {
 import type { Needed } from '../../protocol/status.js';
 import { alwaysOnNodes } from '../placement/cluster-layout.js';
 import type { HealthScan, ScanParts } from '../repair/health-scan.js';
-import { adviseOnNights, judgeTarget, type TargetVerdict } from './advice.js';
+import { adviseOnNights, adviseOnOverhead, judgeTarget, type TargetVerdict } from './advice.js';
 import { CostlyAnswers } from './costly-answer.js';
 import { mean } from './forecast.js';
 import { dayOf, groupBy, hourOfWeek, openRecords, shareOn } from './habits.js';
@@ -103,7 +103,11 @@ export class AvailabilityReporter {
       meetsTarget: verdict?.meetsTarget,
       week,
       alwaysOn: namesOf(alwaysOnNodes(catalog)),
-      advice: [...(verdict?.advice ?? []), ...(nights === undefined ? [] : [nights])],
+      advice: [
+        ...(verdict?.advice ?? []),
+        ...adviseOnOverhead(this.parts),
+        ...(nights === undefined ? [] : [nights]),
+      ],
     };
   }
 

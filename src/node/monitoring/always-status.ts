@@ -37,15 +37,10 @@ export function alwaysStatus(
 }
 
 /** For a verdict on a cluster in which other files are unreadable, or other writes refused. */
-export function describeAlways({
-  writable,
-  writeMargin,
-  tolerates,
-  bytesLeft,
-}: AlwaysStatus): string {
+export function describeAlways({ writable, writeMargin, tolerates }: AlwaysStatus): string {
   const reads =
-    tolerates < 0 || bytesLeft > 0
-      ? 'may have unreadable files too'
+    tolerates < 0
+      ? 'have unreadable files too'
       : `can be read, and survive ${plural(tolerates, 'more failure')}`;
   const writes = writable
     ? `A write there survives ${plural(writeMargin, 'failure')}.`
@@ -76,7 +71,7 @@ export function alwaysWarnings(
     );
   if (status.bytesLeft > 0)
     warnings.push(
-      `${formatSize(status.bytesLeft)} in folders with the policy always cannot be read from the always-on machines alone yet. It moves there in the background, if they have room.`,
+      `${formatSize(status.bytesLeft)} in folders with the policy always has yet to reach all the always-on machines that it needs. It moves there in the background, if they have room.`,
     );
   if (
     night.length - off.length < Math.max(margin + 1, Math.floor(consensus.voters.length / 2) + 1) &&

@@ -85,7 +85,7 @@ export class HealthScan {
   packsWaiting = 0;
   /** Packs with less parity than the margin of their policy. */
   packsBelowPolicy = 0;
-  /** Of the packs with the policy `always`: their lowest margin, and the bytes that its machines cannot serve alone. */
+  /** Of the packs with the policy `always`: their lowest margin, and the bytes that lack a night's margin. */
   readonly always = { margin: Infinity, bytesLeft: 0 };
 
   constructor(
@@ -170,9 +170,10 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
 
   function countAlways({ assignment, shards, k, bytes }: PackFacts, margin: number): void {
     const { always } = healthScan;
-    const ids = policy.layoutOf(assignment?.policy).alwaysOn?.ids;
+    const { alwaysOn: { ids } = {}, minMargin } = policy.layoutOf(assignment?.policy);
+    const wanted = Math.max(k, Math.min(k + minMargin, ids?.size ?? 0));
     always.margin = Math.min(always.margin, margin);
-    if (shards.filter(({ node, isInvalid }) => !isInvalid && ids?.has(node)).length < k)
+    if (shards.filter(({ node, isInvalid }) => !isInvalid && ids?.has(node)).length < wanted)
       always.bytesLeft += bytes;
   }
 

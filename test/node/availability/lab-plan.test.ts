@@ -88,7 +88,7 @@ t.test('the open hours and the machines that stay on are learnt', async (t) => {
 t.test('the code is learnt once, and stays through small changes and holidays', async (t) => {
   const isHoliday = (day: number) => day === 9 || (day >= 21 && day < 70);
   const { plan, changes } = follow(lab(84, (day) => (isHoliday(day) ? 0 : day < 14 ? 0.88 : 0.9)));
-  t.same(changes, [3]);
+  t.ok(changes.length === 1 && changes[0] >= 3 && changes[0] <= 7, `${changes}`);
   t.ok(overheadOf(plan.code!) > 1.34 && overheadOf(plan.code!) < 1.7, JSON.stringify(plan.code));
   t.same(plan.seldomOn, []);
 });

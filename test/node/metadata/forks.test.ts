@@ -292,6 +292,8 @@ t.test('a wrong leader does not outvote one member while the third is off', asyn
   await put('/thesis', 'text');
   await sim.clock.advance(3000);
   const [wrong, right, absent] = sim.machines;
+  // A stop may lose the catalog's last changes, and the row to alter with them.
+  wrong.catalogDisk.keep(wrong.node.context.catalog);
   for (const machine of sim.machines) await sim.do(machine.shutDown());
   wrong.catalogDisk.alter("UPDATE entries SET mtime_ms = 5 WHERE name = 'thesis'");
   for (const machine of [wrong, right]) machine.start();
