@@ -36,7 +36,8 @@ t.test('the policy always, where it meets other work', async (t) => {
     const { consensus, time } = sim.leader.node.context;
     const assignment = { group: 7, policy: { available: 'always', margin: 2 } };
     const command = { kind: 'assignPacks', packs: [{ pack: id, assignment }] };
-    const [request, seed] = [sim.random.bytes(16), sim.random.bytes(16)];
+    const request = sim.random.bytes(16);
+    const seed = sim.random.bytes(16);
     await sim.do(
       consensus.submit({ request, seed, timeMs: time.nowMs(), device: 0, command }, () => 1),
     );
@@ -46,7 +47,8 @@ t.test('the policy always, where it meets other work', async (t) => {
   await t.test(
     'at night a journal sends what it can, and no edit gets less than its margin',
     async (t) => {
-      const [mixed, following] = [await Laptop.of(sim), await Laptop.of(sim)];
+      const mixed = await Laptop.of(sim);
+      const following = await Laptop.of(sim);
       await sim.write('/courses/moved', KIB);
       await mixed.online((own) => own.offline.pin('/'));
       await following.online((own) => own.offline.pin('/courses'));
