@@ -248,7 +248,9 @@ export class RepairPolicy {
       holders[index] = target;
       targets.push({ index, node: target.id });
     }
-    const mustRecode = targets.length < due.length && (isShort || this.#mustMove(pack));
+    // Each evening passes through a low margin, and a code for the last machines on would be undone in the morning.
+    const isLasting = isShort && !this.#waits.isInTransition;
+    const mustRecode = targets.length < due.length && (isLasting || this.#mustMove(pack));
     return (
       (mustRecode ? this.#recode(pack, LAST_RESERVE) : undefined) ??
       (targets.length > 0 ? { targets } : undefined)

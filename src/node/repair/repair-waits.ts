@@ -71,7 +71,8 @@ export class RepairWaits {
   /** Of the holders of a pack that has less than its full margin, those that it waits for no longer. */
   overdue<N extends Absence>(holders: N[], margin: number): N[] {
     const { repairAfterMs } = this.conditions;
-    if (this.#isLeaderNew) return [];
+    // On the first morning after a holiday, every wait is over for the machines that are about to start.
+    if (this.#isLeaderNew || (this.#isHoliday && this.isInTransition)) return [];
     return holders.filter(({ isUp, absentMs, saidGoodbye }) => {
       const waits = saidGoodbye || this.#isNight ? WAITS_AFTER_GOODBYE_MS : WAITS_MS;
       const waitMs = this.#isChurning
@@ -87,6 +88,11 @@ export class RepairWaits {
     const goneCount = holders.filter((node) => this.isGone(node)).length;
     if (goneCount < Math.max(1, Math.floor(BATCH_SHARE * furtherParity))) return [];
     return holders.filter((node) => this.isGone(node, JOINS_BATCH_AFTER));
+  }
+
+  /** Whether many machines are starting or stopping just now, and `repair.after` does not ask for haste. */
+  get isInTransition(): boolean {
+    return this.#isChurning && this.conditions.repairAfterMs >= LONGEST_WAIT_MS;
   }
 
   get #isLeaderNew(): boolean {
