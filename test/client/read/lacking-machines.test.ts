@@ -11,6 +11,7 @@ import type { Sql } from '../../../src/persist/sqlite/sql.js';
 import { PAGE_PACKS } from '../../../src/protocol/calls/declare.js';
 import { scratchFolder } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
+import { Laptop } from '../../sim/laptop.js';
 import type { SimMachine } from '../../sim/machine.js';
 
 const BOOT_MS = 20_000;
@@ -231,6 +232,34 @@ t.test('wake on read', async (t) => {
     t.equal(woken().length, 1);
   });
 
+  await t.test('a sync wakes machines, but a watch does not', async (t) => {
+    const laptop = new Laptop(sim, alice.keys);
+    const target = scratchFolder();
+    await begin(storage);
+    const stop = new AbortController();
+    const problems: string[] = [];
+    const watch = laptop.online((store) =>
+      store.offline.syncFolder(target, '/home/alice/d', {
+        watch: true,
+        signal: stop.signal,
+        onProblem: ({ error }) => problems.push(error.message) === 2 && stop.abort(),
+      }),
+    );
+    await t.rejects(watch, { code: 'aborted' });
+    t.match(problems, [/d\/f\. It needs machines .* Switch on 1 of pc-4, /, /d\/g\. It needs/]);
+    t.same(packets, []);
+    await laptop.online((store) => store.offline.syncFolder(target, '/home/alice/d'));
+    t.same(readdirSync(target).sort(), ['f', 'g']);
+    t.match(sim.warnings, [/^Waking pc-\d to read 2 files/]);
+
+    await begin([]);
+    await laptop.online((store) => store.offline.pin('/home/alice/d'));
+    await sim.do(alice.store.writeFile('/home/alice/d/new', content.subarray(KIB)));
+    await begin(storage);
+    t.match(await laptop.sync(), { received: 1, problemCount: 0 });
+    t.match(sim.warnings, [/^Waking pc-\d to read \/home\/alice\/d\/new/]);
+  });
+
   await t.test('an abort ends the wait, and machines that never come end it too', async (t) => {
     await begin(storage);
     for (const machine of storage) deaf.add(machine);
@@ -252,6 +281,25 @@ t.test('wake on read', async (t) => {
     await t.rejects(sim.do(read(), 5000), failure, 'then later reads do not wait');
   });
   t.same(sim.errors, []);
+});
+
+t.test('with no leader, a pin takes nothing older than what it has', async (t) => {
+  const sim = await SimCluster.start(3, '1+1');
+  const laptop = await Laptop.of(sim);
+  const pin = () => laptop.online((store) => store.offline.pin('/d'));
+  const [behind, ...ahead] = sim.machines;
+  await sim.do(sim.store.writeFile('/d/older', ''));
+  await switchOff(sim, ahead);
+  t.match(await pin(), { files: 1, problemCount: 0 });
+
+  await switchOn(sim, ahead);
+  await switchOff(sim, [behind]);
+  await sim.do(sim.store.move('/d/older', '/d/newer'));
+  await pin();
+  await switchOff(sim, ahead);
+  await switchOn(sim, [behind]);
+  await t.rejects(pin(), { code: 'unavailable', message: /no leader/ });
+  t.match(await laptop.offline((store) => store.stat('/d/newer')), { type: 'file' });
 });
 
 t.test('the setting takes the spellings that people type', async (t) => {

@@ -159,7 +159,10 @@ class FolderSync {
     if (!base.state?.top?.equals(top.entry.id)) throw this.#replaced();
     const hasSent = tracker.counts.sent !== sentBefore;
     if (top.entry.slot === this.#settledSlot && !hasSent && round.skipped.size === 0) return false;
-    const pull = new Pull({ ...round, wanted: await this.#tree.read(remote, top, signal) });
+    const wanted = await this.#tree.read(remote, top, signal);
+    // Nobody waits for a watch, and it would switch the lab on again every evening.
+    const onWaking = options.watch ? undefined : remote.session.warn;
+    const pull = new Pull({ ...round, wanted, onWaking });
     const problemsBefore = tracker.report.problemCount;
     this.#settledSlot = undefined;
     const hasMetChange = await pull.run();

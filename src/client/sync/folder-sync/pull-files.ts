@@ -102,10 +102,10 @@ export class PullFiles {
   }
 
   async #fetch(files: AsyncIterable<WantedFile>): Promise<void> {
-    const { remote, tracker, signal } = this.round;
+    const { remote, tracker, signal, onWaking } = this.round;
     let writing: { wanted: WantedFile; file?: TargetFile; hasher?: Hasher } | undefined;
     try {
-      for await (const piece of remote.read(files, { signal, borrows: true })) {
+      for await (const piece of remote.read(files, { signal, borrows: true, onWaking })) {
         const { wanted } = piece;
         const { key, local } = wanted;
         if (writing?.wanted !== wanted)

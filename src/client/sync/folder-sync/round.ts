@@ -1,6 +1,7 @@
 import { dirname } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { hasCode } from '../../../base/errors.js';
+import type { DownloadOptions } from '../../backend/content.js';
 import type { Listed } from '../../backend/entries.js';
 import { type VersionInfo, versions } from '../../files/history.js';
 import { createYielder } from '../../files/local/yielder.js';
@@ -26,6 +27,7 @@ export interface SyncRound extends Scan {
 export interface PullRound extends SyncRound {
   /** What the remote folder holds, by key, parents first. */
   wanted: Map<string, Listed>;
+  onWaking: DownloadOptions['onWaking'];
 }
 
 export function remotePathOf({ top }: SyncRound, path: string): string {

@@ -60,7 +60,7 @@ export class Offline {
   /** Sends the journal, and then brings the cache and the pins up to date. */
   async sync(options: SyncOptions = {}): Promise<SyncReport> {
     this.local.tidyJournal();
-    return syncJournal(this.remote, this.local, options);
+    return syncJournal(this.remote, this.local, { ...options, onWaking: this.remote.session.warn });
   }
 
   /**
@@ -121,7 +121,12 @@ export class Offline {
       tracker.expect(entry.size);
       local.journal.database.checkSpace(0);
       local.journal.setPinned(path, true);
-      await refresh(remote, local, path, { tracker, signal, onWaking: remote.session.warn });
+      await refresh(remote, local, path, {
+        tracker,
+        signal,
+        onWaking: remote.session.warn,
+        takesStale: 'unless-older',
+      });
       return {
         ...tracker.finish(),
         ...(entry.holds ?? { files: 1 }),

@@ -36,9 +36,10 @@ export interface RefreshOptions extends Pick<FetchParts, 'onWaking'> {
   /** Folders for which this returns false are not listed. */
   lists?: (folder: string) => boolean;
   /**
-   * Answers without a leader are taken. Such a listing is recorded without its slot, so it is asked for whole again.
+   * Answers without a leader are taken: all of them, or those that are not older than what the cache has. Such a
+   * listing is recorded without its slot, so it is asked for whole again.
    */
-  takesStale?: boolean;
+  takesStale?: boolean | 'unless-older';
 }
 
 /** Refreshes what is cached at and below a path, and all that is pinned there. */
@@ -84,6 +85,8 @@ export function refreshFolder(
   ).runBelow(path, entry, true);
 }
 
+type Slotted = { slot: number } | undefined;
+
 interface MergedListing {
   folder: FolderRef;
   entries: Entry[];
@@ -110,7 +113,7 @@ class Refresh {
       return undefined;
     });
     if (top === null || top?.entry.outside === 'offline') return;
-    if (!this.parts.takesStale) checkFresh(top);
+    if (top?.stale && !this.#takesStale(top.entry.slot, () => [cache.entry(path)])) checkFresh(top);
     if (top && this.pinning.isPin) await fetchContents([top], this.parts);
     cache.database.atomically(() =>
       cache.setEntry(path, top && this.#take(path, top.entry), this.pinning),
@@ -127,6 +130,14 @@ class Refresh {
     this.#consider(path, entry);
     while (this.#queue.length + this.#outside.length > 0)
       await this.#store(await (this.#queue.length > 0 ? this.#ask() : this.#askOwner()));
+  }
+
+  /** Whether an answer without a leader, which is as of `slot`, may replace what is cached. */
+  #takesStale(slot: number, cached: () => Slotted[]): boolean {
+    const { takesStale = false } = this.parts;
+    return takesStale === 'unless-older'
+      ? cached().every((one) => (one?.slot ?? 0) <= slot)
+      : takesStale;
   }
 
   #consider(path: string, { type, id, outside }: Entry): void {
@@ -160,7 +171,9 @@ class Refresh {
     let count = 0;
     let doneCount = 0;
     for await (const listing of listingsOf(remote.session, [...asked], cache.epoch, signal)) {
-      if (!this.parts.takesStale) checkFresh(listing);
+      const { path } = listing.folder;
+      const cached = (): Slotted[] => [cache.folder(path), ...cache.entriesIn(path)];
+      if (listing.stale && !this.#takesStale(listing.position.slot, cached)) checkFresh(listing);
       pages.push(listing);
       if (!listing.isLast) continue;
       const { folder, kind, position } = present(pages[0]);
@@ -232,6 +245,6 @@ export function checkFresh(answer: { stale: boolean } | undefined): void {
   if (answer?.stale)
     throw new LanStoreError(
       'unavailable',
-      'The cluster has no leader, so what it answers may be out of date. Switch on more of its nodes.',
+      'The cluster has no leader, so what it answers may be out of date. Switch on more of its nodes, as "lanstore wake" does.',
     );
 }

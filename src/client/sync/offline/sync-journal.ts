@@ -11,16 +11,19 @@ import { BlobWriter } from './blobs.js';
 import { keysAlong } from './touched-paths.js';
 import { type JournalFile, pathsOf, type JournalRecord } from './journal.js';
 import type { LocalState } from './local-state.js';
-import { refresh } from './refresh.js';
+import { refresh, type RefreshOptions } from './refresh.js';
 import { Replay, type ReplayParts } from './replay.js';
 
-/**
- * Sends the journal, and then brings the cache and the pins up to date: all, or only the folders that it has changed.
- */
+interface UpdateOptions extends Pick<RefreshOptions, 'onWaking'> {
+  /** Only the folders that the journal has changed are brought up to date. */
+  onlyTouched?: boolean;
+}
+
+/** Sends the journal, and then brings the cache and the pins up to date. */
 export function syncJournal(
   remote: Remote,
   local: LocalState,
-  options: SyncOptions & { onlyTouched?: boolean },
+  options: SyncOptions & UpdateOptions,
 ): Promise<SyncReport> {
   return remote.session.within(options.signal, (signal) =>
     withJournalLock(local, async () => {
@@ -78,7 +81,8 @@ async function updateCache(
     tracker,
     signal,
     onlyTouched,
-  }: { tracker: SyncTracker; signal: AbortSignal; onlyTouched?: boolean },
+    onWaking,
+  }: UpdateOptions & { tracker: SyncTracker; signal: AbortSignal },
 ): Promise<void> {
   const { cache } = local;
   cache.database.atomically(() => sent.forEach((change) => expectInCache(local, change)));
@@ -86,6 +90,7 @@ async function updateCache(
   await refresh(remote, local, '/', {
     tracker,
     signal,
+    onWaking,
     lists: onlyTouched ? (folder) => folder === '/' || touched.has(nameKey(folder)) : undefined,
   });
   cache.database.atomically(() => sent.forEach((change) => recordSeen(local, change)));
