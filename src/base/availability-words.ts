@@ -58,6 +58,9 @@ export function describeOpenHours({
   return `${hours} (${areHoursLearnt ? 'learnt' : 'set'}, time zone ${timeZone})`;
 }
 
+export const MAY_NOT_WAKE =
+  'A read-only token cannot wake machines. Ask an admin, or try again later.';
+
 export const NO_RECORD_YET =
   'No hour is recorded yet. At half past each hour the cluster notes which machines are on, and the week fills in from that.';
 export const NO_RECORD_COUNTS = 'Once a whole week is recorded, such an hour counts as 0% above.';

@@ -3,6 +3,7 @@ export { OUTSIDE_BLOCK_BYTES } from '../protocol/calls/portal-calls.js';
 export { PAGE_PROPERTY_ENTRIES } from '../protocol/calls/lock-calls.js';
 export { isDrained, tightestNeed } from '../protocol/status.js';
 export { looksLikeToken } from '../security/token.js';
+export { IS_UP } from './admin/wake.js';
 export { type FileAttributes, FLUSH, type ReadBackend } from './backend/backend.js';
 export { cacheNameOf, cannotRead, rangeIn } from './backend/content.js';
 export {
@@ -25,6 +26,7 @@ export { temporaryBeside } from './files/local/temporary.js';
 export { createYielder } from './files/local/yielder.js';
 export { type UserQuota, userQuotaOf } from './files/quota.js';
 export { findFile, rangeOf, untilReadable, writeFrom } from './files/streams.js';
+export { MissingMachines } from './backend/missing-machines.js';
 export { VersionLease } from './read/version-lease.js';
 export type { LanStore } from './store.js';
 export { LiveView } from './sync/offline/live-view.js';

@@ -17,7 +17,7 @@ import { listen, type Listener, type ListenerOptions } from './http/listener.js'
 import { MemoryBudget } from './memory/memory-budget.js';
 import { GATEWAY_LIMITS } from './memory/memory-costs.js';
 import { formatMetrics } from './metrics.js';
-import { answerDashboard } from './pages.js';
+import { answerDashboard, serveWakeForm } from './pages.js';
 import { errorForGuest, serveShare } from './share-links.js';
 import {
   askToSignIn,
@@ -64,6 +64,7 @@ export async function startGateway(
       return serveDav({ exchange, bearer, saves, signal, path: decodePath(target.slice(4)) });
     if (target.startsWith('/api/'))
       return (await import('./api/api.js')).serveApi(exchange, bearer, target.slice(5));
+    if (target === '/wake') return serveWakeForm(exchange, bearer);
     if (target !== '/' && target !== '/metrics')
       throw new HttpError(404, 'There is no such page. The files are at /dav/.');
     exchange.checkReading();

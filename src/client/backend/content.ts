@@ -2,6 +2,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import type { Hasher } from '../../base/hash.js';
 import type { Entry } from '../../protocol/records.js';
+import { MissingMachines } from './missing-machines.js';
 import type { Listed } from './entries.js';
 
 /** A byte range of a version. It is never empty, and `end` is exclusive. */
@@ -67,6 +68,9 @@ export function cacheNameOf({ id, version, outside }: Entry): Buffer {
     : (version?.blake3 ?? present(version).id);
 }
 
-export function cannotRead(path: string, { code, message }: LanStoreError): LanStoreError {
-  return new LanStoreError(code, `Cannot read ${path}. ${message}`);
+export function cannotRead(path: string, error: LanStoreError): LanStoreError {
+  const message = `Cannot read ${path}. ${error.message}`;
+  return error instanceof MissingMachines
+    ? new MissingMachines(error.gaps, error.holders, message)
+    : new LanStoreError(error.code, message);
 }

@@ -16,7 +16,7 @@ import type { Pack } from '../../protocol/records.js';
 import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 import { raceShards } from '../../shards/shard-race.js';
-import { MissingMachines } from './missing-machines.js';
+import { MissingMachines } from '../backend/missing-machines.js';
 
 /** A further shard is asked for once a read has taken `HEDGE_FACTOR` times the typical time, and at least this long. */
 const MIN_HEDGE_MS = 300;

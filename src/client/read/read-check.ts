@@ -10,7 +10,7 @@ import type { Gap } from '../../base/shortfall.js';
 import type { Holder } from '../../protocol/calls/declare.js';
 import type { HolderSet } from '../../protocol/calls/lookup-calls.js';
 import type { VersionRange } from '../backend/content.js';
-import { MissingMachines, namesOf } from './missing-machines.js';
+import { MissingMachines, namesOf } from '../backend/missing-machines.js';
 import type { RollCall } from './roll-call.js';
 import type { AskedRange, ContentFinder, ContentPage } from './spans.js';
 import type { VersionLease } from './version-lease.js';

@@ -6,7 +6,7 @@
  */
 import type { LanStoreError } from '../../base/errors.js';
 import type { ContentPiece, WantedContent } from '../backend/content.js';
-import { MissingMachines } from './missing-machines.js';
+import { MissingMachines } from '../backend/missing-machines.js';
 import type { BlockedFile, Waking } from './waking.js';
 
 /** With this many files put aside, the download wakes their machines before it goes on. */

@@ -12,7 +12,7 @@ import type { ResponseOf } from '../../protocol/calls.js';
 import type { Holder } from '../../protocol/calls/declare.js';
 import { MAX_WAKE_GAPS } from '../../protocol/calls/lookup-calls.js';
 import type { Session } from '../cluster/session.js';
-import { adviceFor, type MissingMachines, namesOf } from './missing-machines.js';
+import { adviceFor, type MissingMachines, namesOf } from '../backend/missing-machines.js';
 import type { RollCall } from './roll-call.js';
 
 /** Browsers give up on a request after five minutes. */

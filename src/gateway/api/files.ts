@@ -5,7 +5,13 @@ import { posix } from 'node:path';
 import * as v from 'valibot';
 import { fallBackTo, LanStoreError } from '../../base/errors.js';
 import { isWithin, nameKey, normalizePath } from '../../base/paths.js';
-import { findFile, gatewaysOf, isOpenToOthers, untilReadable } from '../../client/index.js';
+import {
+  findFile,
+  gatewaysOf,
+  isOpenToOthers,
+  MissingMachines,
+  untilReadable,
+} from '../../client/index.js';
 import { WakingBegun } from '../pages.js';
 import { call, type ApiContext, count, duration, firstOf, flag, text } from './call.js';
 
@@ -13,6 +19,15 @@ import { call, type ApiContext, count, duration, firstOf, flag, text } from './c
 const MAX_LISTED = 10_000;
 /** Each folder whose rights are checked costs a call to the cluster. */
 const MAX_CHECKED_FOLDERS = 100;
+
+/** All fields are missing if the file can be read now. */
+export interface ReadObstacle {
+  /** The notice of a read that waits for machines which are being woken. */
+  waking?: string;
+  /** The error of a read that lacks machines, and those of them that the caller may wake. */
+  refusal?: string;
+  wakeable?: string[];
+}
 
 function matcherFor(filter: string): (text: string) => boolean {
   const wanted = nameKey(filter).toLowerCase();
@@ -71,10 +86,10 @@ export const fileCalls = {
   checkUpload: call({ path: text, bytes: count }, ({ path, bytes }, { bearer, signal }) =>
     bearer.checkUpload(normalizePath(path), bytes, signal),
   ),
-  /** Fails as a read of the file would. If a read has to wait for machines, it wakes them and says so in `waking`. */
+  /** Tells what a read of the file would meet. If that read would wake machines, so does this call. */
   checkRead: call(
     { path: text, version: v.optional(count) },
-    async (target, { bearer: { remote }, signal }): Promise<{ waking?: string }> => {
+    async (target, { bearer: { remote, session }, signal }): Promise<ReadObstacle> => {
       const file = await findFile(remote, target, signal);
       if (file.entry.outside) return {};
       try {
@@ -84,6 +99,8 @@ export const fileCalls = {
         return {};
       } catch (error) {
         if (error instanceof WakingBegun) return { waking: error.message };
+        if (error instanceof MissingMachines)
+          return { refusal: error.message, wakeable: session.isReadOnly ? [] : error.names };
         throw error;
       }
     },

@@ -2,7 +2,9 @@ import { Download } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { toast } from '../ui/toasts.js';
 import { urlOf } from './dav.js';
-import { explainDelay } from './waking.js';
+import { explainDelay, NoticeText, untilWoken } from './waking.js';
+
+const THEN_BEGINS = 'The download then begins by itself.';
 
 interface DownloadLinkProps {
   path: string;
@@ -22,8 +24,26 @@ export function DownloadLink({
   const href = `${urlOf(path, version)}${version === undefined ? '?' : '&'}download&wait`;
   const explain = async (): Promise<void> => {
     const notice = await explainDelay(path, version);
-    const next = notice?.level === 'warning' ? ' The download then begins by itself.' : '';
-    if (notice) toast(notice.level, notice.message + next);
+    if (!notice) return;
+    const onWoken = (sent: string): void => {
+      dismiss();
+      void downloadOnceWoken(sent);
+    };
+    const dismiss = toast(
+      notice.level,
+      notice.level === 'warning' ? (
+        `${notice.message} ${THEN_BEGINS}`
+      ) : (
+        <NoticeText notice={notice} onWoken={onWoken} />
+      ),
+    );
+  };
+  const downloadOnceWoken = async (sent: string): Promise<void> => {
+    const dismiss = toast('warning', `${sent} ${THEN_BEGINS}`);
+    const isReadable = await untilWoken(path, version);
+    dismiss();
+    if (isReadable) Object.assign(document.createElement('a'), { href, download: '' }).click();
+    else await explain();
   };
   return (
     <a

@@ -5,7 +5,7 @@ import { openDialog } from '../ui/dialog.js';
 import { Notice } from '../ui/display.js';
 import { urlOf } from './dav.js';
 import { DownloadLink } from './download-link.js';
-import { explainDelay, type ReadNotice } from './waking.js';
+import { explainDelay, NoticeText, type ReadNotice, untilWoken } from './waking.js';
 
 /** If a medium has waited this long for data, the gateway is asked why. */
 const PATIENCE_MS = 1000;
@@ -28,6 +28,10 @@ export function openViewer(item: Item): void {
 function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNode {
   const [state, setState] = useState<'waiting' | 'shown' | 'failed'>('waiting');
   const [notice, setNotice] = useState<ReadNotice>();
+  /** What was sent when the user last woke the file's machines, for as long as they are awaited. */
+  const [sent, setSent] = useState<string>();
+  /** The medium is loaded anew whenever this changes. */
+  const [tryCount, setTryCount] = useState(0);
   const shownVersion = outside ? undefined : version;
   const player = useRef<HTMLVideoElement>(null);
   // The URL names the version. Otherwise a save could change the bytes between two range requests.
@@ -53,6 +57,17 @@ function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNo
       clearTimeout(timer);
     };
   }, [state]);
+  useEffect(() => {
+    if (sent === undefined) return undefined;
+    const stop = new AbortController();
+    void untilWoken(path, shownVersion, stop.signal).then(() => {
+      if (stop.signal.aborted) return;
+      setSent(undefined);
+      setState('waiting');
+      setTryCount(tryCount + 1);
+    });
+    return () => stop.abort();
+  }, [sent]);
   useLayoutEffect(() => {
     const element = player.current;
     // A player keeps fetching after its removal, unless its source is cleared.
@@ -60,13 +75,14 @@ function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNo
       element?.removeAttribute('src');
       element?.load();
     };
-  }, []);
+  }, [tryCount]);
   return (
     <>
       {mediumOf(name) === 'image' ? (
-        <img class="medium" alt={name} {...source} />
+        <img key={tryCount} class="medium" alt={name} {...source} />
       ) : (
         <video
+          key={tryCount}
           ref={player}
           class={`medium ${mediumOf(name) ?? ''}`}
           controls
@@ -76,7 +92,17 @@ function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNo
           {...source}
         />
       )}
-      <div role="status">{notice && <Notice level={notice.level}>{notice.message}</Notice>}</div>
+      <div role="status">
+        {sent === undefined ? (
+          notice && (
+            <Notice level={notice.level}>
+              <NoticeText notice={notice} onWoken={setSent} />
+            </Notice>
+          )
+        ) : (
+          <Notice level="warning">{sent} The file then opens by itself.</Notice>
+        )}
+      </div>
       {state === 'failed' && !notice && (
         <Notice level="danger">
           This browser cannot show it, or the cluster cannot read it now. Download it, or try{' '}

@@ -23,10 +23,12 @@ function dismiss(key: number): void {
   toasts.set(toasts.value.filter((one) => one.key !== key));
 }
 
-export function toast(level: Level, message: ComponentChildren): void {
+/** Shows a message, and returns a function that takes it away. */
+export function toast(level: Level, message: ComponentChildren): () => void {
   const key = ++lastKey;
   toasts.set([...toasts.value, { key, level, message }].slice(-MAX_SHOWN));
   if (level === 'safe') setTimeout(() => dismiss(key), SHOWN_MS);
+  return () => dismiss(key);
 }
 
 export function Toasts(): VNode {

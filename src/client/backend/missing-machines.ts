@@ -26,15 +26,24 @@ export class MissingMachines extends LanStoreError {
   get holders(): Map<number, Holder> {
     return this.#holders;
   }
+
+  /** The names of the machines that the message asks to switch on. */
+  get names(): string[] {
+    return remedyFor(this.#gaps).named.map((id) => present(this.#holders.get(id)).name);
+  }
 }
 
 /** Names the fewest machines that close all gaps. */
 export function adviceFor(gaps: Gap[], holders: Map<number, Holder>): string {
+  const { count, named } = remedyFor(gaps);
+  return `Switch on ${count < named.length ? `${count} of ` : ''}${namesOf(named, holders)}.`;
+}
+
+function remedyFor(gaps: Gap[]): { count: number; named: number[] } {
   const shortfall = new Shortfall();
   for (const { nodes, count } of gaps) shortfall.add(nodes, count);
   const { count, of } = present(shortfall.remedy());
-  const named = of.slice(0, Math.max(count, MAX_ALTERNATIVES));
-  return `Switch on ${count < named.length ? `${count} of ` : ''}${namesOf(named, holders)}.`;
+  return { count, named: of.slice(0, Math.max(count, MAX_ALTERNATIVES)) };
 }
 
 export function namesOf(ids: number[], holders: Map<number, Holder>, max = Infinity): string {
