@@ -222,10 +222,8 @@ export class RepairPolicy {
     if (margin < 0) return [];
     const holders = this.#holdersOf(pack);
     const fullMargin = this.fullMarginOf(pack);
-    const overdue =
-      margin < fullMargin
-        ? this.#waits.overdue(holders, margin)
-        : this.#waits.overdueForParity(holders, pack.m - fullMargin);
+    const furtherParity = pack.m - fullMargin;
+    const overdue = this.#waits.overdue(holders, { margin, fullMargin, furtherParity });
     const due: number[] = [];
     holders.forEach((holder, index) => {
       const isLost = pack.shards[index]?.isInvalid === true || holder.standing !== 'active';

@@ -37,6 +37,13 @@ export interface Absence {
   saidGoodbye: boolean;
 }
 
+/** A pack's margin now, the margin that it is to have, and how many parity shards it has beyond that. */
+interface Parity {
+  margin: number;
+  fullMargin: number;
+  furtherParity: number;
+}
+
 export interface WaitConditions {
   repairAfterMs: number;
   /** How long the present leader has led. */
@@ -68,11 +75,24 @@ export class RepairWaits {
     return !node.isUp && node.absentMs >= share * waitMs;
   }
 
-  /** Of the holders of a pack that has less than its full margin, those that it waits for no longer. */
-  overdue<N extends Absence>(holders: N[], margin: number): N[] {
+  /** Of a pack's holders, those that it waits for no longer. */
+  overdue<N extends Absence>(holders: N[], { margin, fullMargin, furtherParity }: Parity): N[] {
+    if (this.#isLeaderNew) return [];
+    // A wide pack passes through a low margin each morning and evening, which must not end its wait for a batch.
+    const leftCount = holders.filter((node) => this.#hasJustLeft(node)).length;
+    const lastingMargin = margin + Math.min(leftCount, furtherParity);
+    return lastingMargin < fullMargin && !this.isInTransition
+      ? this.#overdueForMargin(holders, lastingMargin)
+      : this.#overdueForParity(holders, furtherParity);
+  }
+
+  /** Whether many machines are starting or stopping just now, and `repair.after` does not ask for haste. */
+  get isInTransition(): boolean {
+    return this.#isChurning && this.conditions.repairAfterMs >= LONGEST_WAIT_MS;
+  }
+
+  #overdueForMargin<N extends Absence>(holders: N[], margin: number): N[] {
     const { repairAfterMs } = this.conditions;
-    // On the first morning after a holiday, every wait is over for the machines that are about to start.
-    if (this.#isLeaderNew || (this.#isHoliday && this.isInTransition)) return [];
     return holders.filter(({ isUp, absentMs, saidGoodbye }) => {
       const waits = saidGoodbye || this.#isNight ? WAITS_AFTER_GOODBYE_MS : WAITS_MS;
       const waitMs = this.#isChurning
@@ -82,17 +102,16 @@ export class RepairWaits {
     });
   }
 
-  /** The same for a pack that lacks only some of its `furtherParity`. */
-  overdueForParity<N extends Absence>(holders: N[], furtherParity: number): N[] {
-    if (this.#isLeaderNew || this.#isHoliday) return [];
+  #overdueForParity<N extends Absence>(holders: N[], furtherParity: number): N[] {
+    // On the first morning after a holiday, every wait is over for the machines that are about to start.
+    if (this.#isHoliday) return [];
     const goneCount = holders.filter((node) => this.isGone(node)).length;
-    if (goneCount < Math.max(1, Math.floor(BATCH_SHARE * furtherParity))) return [];
+    if (goneCount < Math.max(1, BATCH_SHARE * furtherParity)) return [];
     return holders.filter((node) => this.isGone(node, JOINS_BATCH_AFTER));
   }
 
-  /** Whether many machines are starting or stopping just now, and `repair.after` does not ask for haste. */
-  get isInTransition(): boolean {
-    return this.#isChurning && this.conditions.repairAfterMs >= LONGEST_WAIT_MS;
+  #hasJustLeft(node: Absence): boolean {
+    return !node.isUp && node.saidGoodbye && node.absentMs < CHURN_WINDOW_MS && !this.isGone(node);
   }
 
   get #isLeaderNew(): boolean {
