@@ -2,6 +2,7 @@
  * Weeks in a lab, in steps of ten minutes. Running 200 whole nodes for that long would take days, so this has no
  * messages: it applies the production policies for learning, placement, repair and seats to machines and files.
  */
+import { isDeepStrictEqual } from 'node:util';
 import { KIB, MIB } from '../../src/base/limits.js';
 import type { CodePolicy } from '../../src/base/values/setting-values.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/base/values/units.js';
@@ -240,7 +241,8 @@ export function simulateLab(options: LabOptions): WeekResult {
       capacities: new Map(pcs.map(({ id, capacityBytes }) => [id, capacityBytes])),
       settings: '',
     });
-    if (plan.code && plan.code !== former) codes.push(`${plan.code.k}+${plan.code.m}`);
+    if (plan.code && !isDeepStrictEqual(plan.code, former))
+      codes.push(`${plan.code.k}+${plan.code.m}`);
   }
 
   function countSpace(pack: ModelPack, sign: number): void {

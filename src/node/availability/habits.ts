@@ -21,6 +21,8 @@ const OPEN_HOUR_SHARE = 0.85;
 const OPEN_WEEKDAY_SHARE = 0.75;
 /** A machine stays on once it has been on for `enters` of at least a week, and while it keeps `stays` of two weeks. */
 const ALWAYS_ON = { enters: 0.98, stays: 0.95, minHours: WEEK_HOURS, maxHours: 2 * WEEK_HOURS };
+/** Repair has replaced a machine in its groups once it has been off for this many recorded days. */
+const GONE_AFTER_DAYS = 7;
 /** The first hour of 1970 was on a Thursday. */
 const FIRST_HOUR_OF_WEEK = 3 * 24;
 
@@ -93,6 +95,22 @@ export function openRecords(records: HourRecord[], hours: WeekHours): HourRecord
     // An admin may ask for weekends, which are quiet every week.
     const alike = days.filter((other) => (other.day - day) % 7 === 0).map((other) => other.peak);
     return peak >= HOLIDAY_SHARE * (alike.length > 1 ? Math.max(...alike) : usual) ? all : [];
+  });
+}
+
+/**
+ * The records without the machines that had been gone for long by then. No file depends on those any more, so a dead PC
+ * that nobody removes must not call for more parity. The first days are judged by those that follow them.
+ */
+export function withoutGone(records: HourRecord[]): HourRecord[] {
+  const days = [...groupBy(records, dayOf).values()];
+  if (days.length <= GONE_AFTER_DAYS) return records;
+  const onByDay = days.map((day) => new Set(day.flatMap(({ on }) => on)));
+  return days.flatMap((day, at) => {
+    const first = Math.max(0, at - GONE_AFTER_DAYS);
+    const near = onByDay.slice(first, first + GONE_AFTER_DAYS + 1);
+    const wasSeen = (id: number): boolean => near.some((on) => on.has(id));
+    return day.map((record) => ({ ...record, off: record.off.filter(wasSeen) }));
   });
 }
 

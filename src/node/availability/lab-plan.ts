@@ -16,6 +16,7 @@ import {
   learntHours,
   openRecords,
   ordinaryWeeks,
+  withoutGone,
 } from './habits.js';
 
 /** The records are enough once they span this many days of a working week, and show half of the machines on. */
@@ -90,7 +91,7 @@ export function missShareOf(
   seldomOn: number[],
   caution = 0,
 ): number {
-  const records = without(open, seldomOn);
+  const records = without(withoutGone(open), seldomOn);
   return records.length === 0 ? 1 : new Forecast(records, caution).missShare(code);
 }
 

@@ -112,6 +112,12 @@ t.test('a lasting change is followed', async (t) => {
   t.ok(overheadOf(better.plan.code!) < 1.6, JSON.stringify(better));
 });
 
+t.test('dead PCs that nobody removes call for no new code', async (t) => {
+  const hasDied = (day: number, id: number) => day >= 7 * (60 - id);
+  const { changes } = follow(lab(84, (day, id) => (hasDied(day, id) ? 0 : 0.9)));
+  t.equal(changes.length, 1, `${changes}`);
+});
+
 t.test('machines that are seldom on are left out, and come back', async (t) => {
   const laptops = PCS.slice(45);
   const { plan } = follow(lab(21, (_, id) => (laptops.includes(id) ? 0.1 : 0.98)));
