@@ -1,4 +1,6 @@
 # Alert rules for Prometheus. Each job is one cluster, of which it may scrape several gateways.
+# The rules that machines which are off would set off every night hold only in the open hours (availability.hours).
+# Those about lost data and about folders with the policy always hold at all times.
 groups:
   - name: lanstore
     rules:
@@ -22,8 +24,11 @@ groups:
 
       - alert: LanStoreDataUnreadable
         expr: |
-          max by (job) (lanstore_files{state="unreadable"}) > 0
-          or max by (job) (lanstore_packs{state="unavailable"}) > 0
+          (
+            max by (job) (lanstore_files{state="unreadable"}) > 0
+            or max by (job) (lanstore_packs{state="unavailable"}) > 0
+          )
+          unless max by (job) (lanstore_lab_open) == 0
         for: 5m
         labels:
           severity: critical
@@ -71,7 +76,9 @@ groups:
           description: Folders with the policy always rely on it at night. Switch it on.
 
       - alert: LanStoreNoQuorum
-        expr: max by (job) (lanstore_has_leader) == 0
+        expr: |
+          max by (job) (lanstore_has_leader) == 0
+          unless max by (job) (lanstore_lab_open) == 0
         for: 5m
         labels:
           severity: critical
@@ -80,7 +87,10 @@ groups:
           description: See "lanstore status" for the machines to switch on.
 
       - alert: LanStoreWritesRefused
-        expr: max by (job) (lanstore_writable) == 0 and max by (job) (lanstore_has_leader) == 1
+        expr: |
+          max by (job) (lanstore_writable) == 0
+          and max by (job) (lanstore_has_leader) == 1
+          unless max by (job) (lanstore_lab_open) == 0
         for: 5m
         labels:
           severity: critical
@@ -92,6 +102,7 @@ groups:
         expr: |
           min by (job) (lanstore_tolerated_failures) == 0
           unless max by (job) (lanstore_packs{state="unavailable"}) > 0
+          unless max by (job) (lanstore_lab_open) == 0
         for: 15m
         labels:
           severity: critical
@@ -99,8 +110,11 @@ groups:
           summary: One more failure makes files unreadable
           description: See "lanstore status" for whether that takes machines or a code with parity.
 
+      # A weekend starts the 24 hours anew. A night must not, or they would never be over.
       - alert: LanStoreDegraded
-        expr: max by (job) (lanstore_packs{state="degraded"}) > 0
+        expr: |
+          max by (job) (lanstore_packs{state="degraded"}) > 0
+          unless max by (job) (max_over_time(lanstore_lab_open[22h])) == 0
         for: 24h
         labels:
           severity: warning
@@ -113,6 +127,7 @@ groups:
           max by (job) (lanstore_repair_left_bytes) > 0
           and max by (job) (lanstore_repair_bytes_per_second) == 0
           and max by (job) (lanstore_has_leader) == 1
+          unless max by (job) (lanstore_lab_open) == 0
         for: 1h
         labels:
           severity: warning
@@ -121,7 +136,9 @@ groups:
           description: The log of the leader says why.
 
       - alert: LanStoreDrainStuck
-        expr: max by (job) (lanstore_stranded_packs) > 0
+        expr: |
+          max by (job) (lanstore_stranded_packs) > 0
+          unless max by (job) (lanstore_lab_open) == 0
         for: 1h
         labels:
           severity: warning

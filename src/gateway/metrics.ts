@@ -38,6 +38,11 @@ function clusterMetrics(status: ClusterStatus): Metric[] {
     ],
     ['writable', 'Whether enough nodes are up for a write.', status.writable],
     ['has_leader', 'Whether there is a leader.', status.leader !== null],
+    [
+      'lab_open',
+      'Whether it is within the open hours; 1 while they are not known.',
+      status.inOpenHours ?? true,
+    ],
     ['tolerated_failures', 'Further failures that every pack survives.', status.tolerates],
     [
       'tolerated_write_failures',

@@ -218,6 +218,8 @@ export interface ClusterStatus {
   files?: FileCounts | undefined;
   /** The state of the folders with the policy `always`, if there are any. */
   always?: AlwaysStatus | undefined;
+  /** Whether it is now within `availability.hours`. Unknown until they are set or learnt. */
+  inOpenHours?: boolean | undefined;
 }
 
 /** What a change would bring about, worked out before it is made. */
@@ -373,4 +375,5 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   always: c.optional(
     c.struct({ writable: c.bool, writeMargin: c.uint, tolerates: c.int, bytesLeft: c.uint }),
   ),
+  inOpenHours: c.optional(c.bool),
 });

@@ -177,7 +177,7 @@ tests:
         eval_time: 30m
         exp_samples: [{ labels: '{alertname="LanStoreOldDataLost"}', value: 1 }]
       - { expr: 'ALERTS{alertstate="firing"}', eval_time: 25h, exp_samples: [] }
-  - name: an ordinary night raises nothing about the folders with the policy always
+  - name: unreadable files elsewhere raise nothing about the folders with the policy always
     interval: 5m
     input_series:
       - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
@@ -231,3 +231,72 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 35m
         exp_samples: [{ labels: '{alertname="LanStoreAlwaysOnNodeDown"}', value: 1 }]
+  - name: a night with no quorum raises nothing until the lab opens
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x48 }
+      - { series: 'lanstore_lab_open{job="lanstore"}', values: 0+0x23 1+0x24 }
+      - { series: 'lanstore_files{job="lanstore",state="unreadable"}', values: 40+0x48 }
+      - { series: 'lanstore_packs{job="lanstore",state="unavailable"}', values: 3+0x48 }
+      - { series: 'lanstore_has_leader{job="lanstore"}', values: 0+0x48 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 115m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 130m
+        exp_samples:
+          - { labels: '{alertname="LanStoreDataUnreadable"}', value: 1 }
+          - { labels: '{alertname="LanStoreNoQuorum"}', value: 1 }
+  - name: nor does a night with a leader and few machines
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x48 }
+      - { series: 'lanstore_lab_open{job="lanstore"}', values: 0+0x23 1+0x24 }
+      - { series: 'lanstore_has_leader{job="lanstore"}', values: 1+0x48 }
+      - { series: 'lanstore_writable{job="lanstore"}', values: 0+0x48 }
+      - { series: 'lanstore_tolerated_failures{job="lanstore"}', values: 0+0x48 }
+      - { series: 'lanstore_stranded_packs{job="lanstore"}', values: 4+0x48 }
+      - { series: 'lanstore_repair_left_bytes{job="lanstore"}', values: 9000+0x48 }
+      - { series: 'lanstore_repair_bytes_per_second{job="lanstore"}', values: 0+0x48 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 115m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 190m
+        exp_samples:
+          - { labels: '{alertname="LanStoreWritesRefused"}', value: 1 }
+          - { labels: '{alertname="LanStoreNoRedundancy"}', value: 1 }
+          - { labels: '{alertname="LanStoreRepairStalled"}', value: 1 }
+          - { labels: '{alertname="LanStoreDrainStuck"}', value: 1 }
+  - name: lost data and the folders with the policy always do not wait for the morning
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x7 }
+      - { series: 'lanstore_lab_open{job="lanstore"}', values: 0+0x7 }
+      - { series: 'lanstore_lost_packs{job="lanstore"}', values: 1+0x7 }
+      - { series: 'lanstore_always_tolerated_failures{job="lanstore"}', values: -1+0x7 }
+      - { series: 'lanstore_always_writable{job="lanstore"}', values: 0+0x7 }
+      - { series: 'lanstore_node_up{job="lanstore",node="pc-1"}', values: 0+0x7 }
+      - { series: 'lanstore_node_always_on{job="lanstore",node="pc-1"}', values: 1+0x7 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - { labels: '{alertname="LanStoreDataLost"}', value: 1 }
+          - { labels: '{alertname="LanStoreAlwaysUnreadable"}', value: 1 }
+          - { labels: '{alertname="LanStoreAlwaysWritesRefused"}', value: 1 }
+          - { labels: '{alertname="LanStoreAlwaysOnNodeDown"}', value: 1 }
+  - name: a weekend is not a day of being degraded, but a working day and its night are
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x1100 }
+      - {
+          series: 'lanstore_lab_open{job="lanstore"}',
+          values: 1+0x11 0+0x743 1+0x119 0+0x167 1+0x56,
+        }
+      - { series: 'lanstore_packs{job="lanstore",state="degraded"}', values: 5+0x1100 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 25h, exp_samples: [] }
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 64h, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 88h
+        exp_samples:
+          - { labels: '{alertname="LanStoreDegraded"}', value: 1 }

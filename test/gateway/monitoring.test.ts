@@ -4,6 +4,7 @@ import t from 'tap';
 import { present } from '../../src/base/errors.js';
 import { VERSION } from '../../src/base/system/version.js';
 import { type ClusterEvent, connect } from '../../src/index.js';
+import { DAY_MS } from '../../src/base/values/units.js';
 import { Cluster } from '../lab/cluster.js';
 import { clientOf } from '../lab/gateway.js';
 import { needs } from '../lab/needs.js';
@@ -63,6 +64,7 @@ t.test('a safe cluster', async (t) => {
     'lanstore_verdict{level="safe"} 1\n',
     'lanstore_files{state="readable"} 1\nlanstore_files{state="unreadable"} 0\n',
     'lanstore_node_always_on{node="pc-2"} 1\n',
+    'lanstore_lab_open 1\n',
     'lanstore_packs_by_margin{tolerates="1"} 1\n',
     `zone=${JSON.stringify(ZONE)},version="${VERSION}"} 1\n`,
     /^lanstore_node_sent_bytes_total\{node="pc-2"\} [1-9]/m,
@@ -88,6 +90,10 @@ t.test('a warning, no quorum, and no answer', async (t) => {
     (await store.status()).nodes.every(({ role }) => role !== 'learner'),
   );
 
+  const inThreeDays = new Date(Date.now() + 3 * DAY_MS);
+  const farDay = inThreeDays.toLocaleDateString('en', { weekday: 'short' });
+  await store.setSetting('availability.hours', `${farDay} 10:00-11:00`);
+
   await cluster.kill(2);
   await until('there is no leader', async () => (await store.status()).leader === null);
   const [check, events, metrics, byAddress] = await Promise.all([
@@ -100,5 +106,6 @@ t.test('a warning, no quorum, and no answer', async (t) => {
   t.equal(check.stderr, '');
   t.ok((JSON.parse(events) as ClusterEvent[]).some(({ kind }) => kind === 'quorum-lost'));
   t.match(metrics, 'lanstore_needed_nodes{purpose="quorum"} 1\n');
+  t.match(metrics, 'lanstore_lab_open 0\n');
   t.match(byAddress, { code: 3, stdout: /^LANSTORE UNKNOWN - .*\n$/ });
 });

@@ -8,6 +8,8 @@
 import { childPath } from '../../base/paths.js';
 import { Shortfall } from '../../base/shortfall.js';
 import { formatWeekHours, WEEK_HOURS } from '../../base/values/availability-values.js';
+import { toLocalMs } from '../../base/values/time-zone.js';
+import { HOUR_MS } from '../../base/values/units.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
 import { ROOT_FOLDER } from '../../catalog/schema.js';
 import {
@@ -25,6 +27,7 @@ import { mean } from './forecast.js';
 import { dayOf, groupBy, hourOfWeek, openRecords, shareOn } from './habits.js';
 import { goalOf } from './lab-learner.js';
 import { type Evidence, evidenceOf, type LabGoal } from './lab-plan.js';
+import { isOpenHour } from './open-hours.js';
 import { describePolicy, type Folder, namesOf } from './policy-cost.js';
 import { replay, type UnreadableFiles, unreadableFiles } from './readable-files.js';
 
@@ -62,6 +65,14 @@ export class AvailabilityReporter {
   /** The advice for a target that is missed. */
   async targetWarnings(): Promise<string[]> {
     return (await this.#lab()).verdict?.advice ?? [];
+  }
+
+  /** Whether it is now within the open hours. Undefined while they are not known. It needs no leader. */
+  async inOpenHours(): Promise<boolean | undefined> {
+    const { catalog, time } = this.parts;
+    const { goal, evidence } = await this.#lab();
+    const localMs = toLocalMs(catalog.settings.get('timezone'), time.nowMs());
+    return isOpenHour(Math.floor(localMs / HOUR_MS), goal.hours, evidence);
   }
 
   async report(

@@ -49,6 +49,7 @@ export async function clusterStatus(
   const { catalog, presence } = parts;
   const counts = await countFiles(parts, healthScan);
   const targetWarnings = await parts.availability.targetWarnings();
+  const inOpenHours = await parts.availability.inOpenHours();
   const { markedAlwaysOn } = catalog.lab.plan();
   const staying = alwaysOnNodes(catalog);
   const stored = catalog.packs.storedBytesByNode();
@@ -158,6 +159,7 @@ export async function clusterStatus(
       ...targetWarnings,
     ),
     always,
+    inOpenHours,
     writeNeeds,
     lostOldPacks: healthScan.lostOldPacks,
     lostOldShards: healthScan.lostOldShards,

@@ -96,6 +96,16 @@ function verdict(level: Verdict['level'], headline: string, ...advice: Sentence[
   return { level, headline, advice: advice.filter(Boolean).join(' ') };
 }
 
+/**
+ * For a trouble that switching machines on would end. Nothing excuses the machines that are to stay on, or the folders
+ * that rely on them.
+ */
+function expectedAtNight({ inOpenHours, nodes, always }: StatusFacts): Sentence {
+  if (inOpenHours !== false || nodes.every((node) => isUp(node) || node.alwaysOn)) return false;
+  const failsAlways = always && (!always.writable || always.tolerates < 0);
+  return `It is outside the open hours, so this is expected${failsAlways ? ', except in folders with the policy always' : ''}.`;
+}
+
 export type UnreadableCounts = Pick<
   StatusFacts,
   'unreadableFiles' | 'unreadableFilesCapped' | 'files'
@@ -163,6 +173,7 @@ function unreadable(facts: StatusFacts): Verdict | undefined {
     needed.files
       ? `${what}: switch on ${describeNeeded(needed.files)}${hasLoss ? ' to get some back' : ''}`
       : `${what}: too many shards are lost`,
+    !hasLoss && expectedAtNight(facts),
     hasLoss
       ? 'Some shards are damaged or were on removed machines. Fetch what you can, and store those files again or remove them.'
       : `Nothing ${facts.lostOldPacks ? 'more ' : ''}is lost as long as the disks of the machines that are off are sound.`,
@@ -198,6 +209,7 @@ function noQuorum(facts: StatusFacts): Verdict | undefined {
     return verdict(
       'danger',
       `No quorum, so nothing can be written: switch on ${describeNeeded(needed.quorum)}`,
+      expectedAtNight(facts),
       `Files can still be read. If ${needed.quorum.of.length === 1 ? 'that machine is' : 'those machines are'} gone for good, see "lanstore recover --help".`,
       rest,
     );
@@ -219,6 +231,7 @@ function writesRefused(facts: StatusFacts): Verdict | undefined {
   return verdict(
     'danger',
     `Writes are refused${facts.always?.writable ? ' in most folders' : ''}: ${needed.writes ? `switch on ${describeNeeded(needed.writes)}` : 'there are too few machines'}`,
+    needed.writes && expectedAtNight(facts),
     ...reasons,
     needed.writes ? beyondSwitchingOn(facts) : TOO_FEW_ADVICE,
     facts.packs.total > 0 && `Files can still be read, and ${describeMargin(facts)}.`,
@@ -382,12 +395,14 @@ function writeMargin(facts: StatusFacts): Sentence {
   return `Files would stay readable, but writes stop if ${who} ${count === 1 ? 'fails' : 'fail'}.`;
 }
 
-function repairAdvice({ nodes, repair, shards }: StatusFacts): Sentence[] {
+function repairAdvice(facts: StatusFacts): Sentence[] {
+  const { nodes, repair, shards } = facts;
   const missed = nodes.filter((node) => !isUp(node) && node.storedBytes > 0);
   const { packsLeft, bytesLeft, secondsLeft, packsWaiting } = repair;
   const time =
     secondsLeft === undefined ? '' : `, about ${formatDuration(SECOND_MS * secondsLeft)}`;
   return [
+    missed.length > 0 && shards.invalid === 0 && expectedAtNight(facts),
     missed.length > 0 && `Switch on ${names(missed, MAX_NAMED_TO_START)}.`,
     shards.invalid > 0 &&
       `${plural(shards.invalid, 'shard')} ${shards.invalid === 1 ? 'is' : 'are'} damaged.`,

@@ -273,3 +273,36 @@ t.test('any choice of the machines that are named makes all packs readable', asy
     'and no fewer would do',
   );
 });
+
+t.test('outside the open hours, only what machines that are off explain is expected', async (t) => {
+  const EXPECTED = 'It is outside the open hours, so this is expected.';
+  const off = { nodes: SHORT.nodes };
+  const unreadable = { ...GONE, ...off, unreadableFiles: 12, needed: { files: EITHER } };
+  const atNight = (changes: Partial<StatusFacts>) =>
+    verdictOf({ ...WHOLE, ...changes, inOpenHours: false });
+  for (const changes of [
+    unreadable,
+    { ...off, leader: null, writable: false, needed: { quorum: EITHER } },
+    { ...off, writable: false, needed: { writes: EITHER } },
+    { ...SHORT, tolerates: 0 },
+    { ...SHORT, tolerates: 2 },
+  ]) {
+    const byDay = verdictOf({ ...WHOLE, ...changes, inOpenHours: true });
+    t.same(atNight(changes), { ...byDay, advice: `${EXPECTED} ${byDay.advice}` });
+    t.same(verdictOf({ ...WHOLE, ...changes }), byDay, 'hours that are not known excuse nothing');
+  }
+  for (const changes of [
+    {},
+    { ...unreadable, lostPacks: 1 },
+    { ...unreadable, nodes: nodes({ 9: { state: 'down', alwaysOn: 'marked' } }) },
+    { ...SHORT, tolerates: 2, shards: { ...WHOLE.shards, invalid: 1 } },
+    { ...off, availableBytes: 4096 },
+    { ...off, writable: false },
+  ])
+    t.notMatch(atNight(changes).advice, 'expected');
+  const always = { writable: false, writeMargin: 0, tolerates: 1, bytesLeft: 0 };
+  t.match(
+    atNight({ ...unreadable, always }).advice,
+    'expected, except in folders with the policy always.',
+  );
+});
