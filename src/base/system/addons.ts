@@ -14,6 +14,7 @@ import { basename, dirname, join, sep } from 'node:path';
 import type Sqlite from 'better-sqlite3';
 import { LanStoreError, messageOf, toError } from '../errors.js';
 import { packagePath } from '../package-path.js';
+import { shellWord } from '../text.js';
 
 /**
  * The packages whose install scripts compile something. The optional ones are left out, since a rebuild fails as a
@@ -107,15 +108,12 @@ function explain(name: string, failure: string): string {
 function rebuildCommand(): string {
   const own = dirname(packagePath('package.json'));
   const at = own.indexOf(`${sep}node_modules${sep}`);
+  // The shell of Windows knows only double quotes.
+  const quoted = process.platform === 'win32' ? (path: string): string => `"${path}"` : shellWord;
   if (at < 0) return `npm ci --prefix ${quoted(own)}`;
   const project = own.slice(0, at);
   const place = existsSync(join(project, 'package.json'))
     ? `--prefix ${quoted(project)}`
     : `--global --prefix ${quoted(basename(project) === 'lib' ? dirname(project) : project)}`;
   return `npm rebuild ${place} --dangerously-allow-all-scripts ${COMPILED}`;
-}
-
-function quoted(path: string): string {
-  if (/^[\w./-]+$/.test(path)) return path;
-  return process.platform === 'win32' ? `"${path}"` : `'${path.replace(/'/g, `'\\''`)}'`;
 }
