@@ -2,7 +2,7 @@
  * Commander's `Command`, with the options and arguments that several of LanStore's commands share.
  * Each is declared only here, so it is spelled, checked and described alike on every command.
  */
-import { Command, Option } from 'commander';
+import { Command, type ErrorOptions, Option } from 'commander';
 import type { OutputFlags } from '../output/output.js';
 import { checkPeer } from './network-flags.js';
 import {
@@ -24,9 +24,22 @@ export class CliCommand extends Command {
   declare readonly commands: readonly CliCommand[];
   /** The command lines that the help and docs/commands.md show. */
   exampleLines: string[] = [];
+  #adviseOnExcess: ((args: string[]) => string) | undefined;
 
   override createCommand(name?: string): CliCommand {
     return new CliCommand(name);
+  }
+
+  override error(message: string, options?: ErrorOptions): never {
+    const advice =
+      options?.code === 'commander.excessArguments' && this.#adviseOnExcess?.(this.args);
+    return super.error(advice ? `${message}\n${advice}` : message, options);
+  }
+
+  /** Adds the next step to the error "too many arguments". `advise` gets all the arguments that were typed. */
+  onExcessArguments(advise: (args: string[]) => string): this {
+    this.#adviseOnExcess = advise;
+    return this;
   }
 
   /** Adds a subcommand with the common options, and returns it. */

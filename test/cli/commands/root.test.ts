@@ -49,3 +49,23 @@ t.test('docs/commands.md is up to date, and holds nothing of this machine', asyn
   const own = [homedir(), hostname(), process.cwd()].filter((text) => text.length > 10);
   for (const text of [...own, '/root']) t.notOk(page.includes(text), text);
 });
+
+t.test('too many arguments are answered with the next step', async (t) => {
+  const errorOf = async (line: string) => {
+    const fresh = buildProgram();
+    let text = '';
+    for (const command of below(fresh))
+      command.configureOutput({ writeErr: (more) => (text += more) });
+    await t.rejects(fresh.parseAsync(line.split(' '), { from: 'user' }), {
+      code: 'commander.excessArguments',
+    });
+    return text;
+  };
+  t.match(
+    await errorOf('config set availability.hours mon-fri 08:00-18:00'),
+    /too many arguments.*\n.*quotes.*: lanstore config set availability.hours 'mon-fri 08:00-18:00'\n/,
+  );
+  for (const line of ['policy set /x always', 'policy set always /x'])
+    t.match(await errorOf(line), ': lanstore policy set /x --available always\n');
+  t.match(await errorOf('policy set /my files'), /in quotes if it has spaces.*--available always/);
+});

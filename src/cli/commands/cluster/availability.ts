@@ -1,5 +1,6 @@
 /** The commands about when files can be read: `availability` and `policy`. */
 import { Option } from 'commander';
+import { shellWord } from '../../../base/text.js';
 import {
   AVAILABLE,
   MAX_POLICY_MARGIN,
@@ -75,6 +76,7 @@ export function addAvailabilityCommands(program: CliCommand): void {
     .option('-y, --yes', YES_HELP)
     .option('--dry-run', DRY_RUN_HELP)
     .withJson()
+    .onExcessArguments(adviseOnPolicyArguments)
     .action((remote: string, flags: ChangeFlags & PolicyOptions, command: CliCommand) => {
       const { available, margin } = flags;
       if (available === undefined && margin === undefined)
@@ -105,6 +107,14 @@ export function addAvailabilityCommands(program: CliCommand): void {
     .option('--dry-run', DRY_RUN_HELP)
     .withJson()
     .action((remote: string, flags: ChangeFlags) => changePolicy(remote, undefined, flags));
+}
+
+function adviseOnPolicyArguments(args: string[]): string {
+  const available = AVAILABLE.find((one) => args.includes(one));
+  const [folder, ...others] = args.filter((word) => word !== available);
+  return available !== undefined && folder !== undefined && others.length === 0
+    ? `The policy follows --available: lanstore policy set ${shellWord(folder)} --available ${available}`
+    : 'Give one folder, in quotes if it has spaces, and then --available always, open-hours or best-effort.';
 }
 
 function printPolicies({ json }: OutputFlags): Promise<void> {

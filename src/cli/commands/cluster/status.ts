@@ -1,6 +1,7 @@
 /** The commands that show the cluster's state and settings: `status`, `events` and `config`. */
 import { Option } from 'commander';
 import { LanStoreError, messageOf } from '../../../base/errors.js';
+import { shellWord } from '../../../base/text.js';
 import { MAX_EVENTS } from '../../../base/limits.js';
 import { SETTING_HELP } from '../../../base/values/setting-help.js';
 import {
@@ -76,6 +77,10 @@ export function addStatusCommands(program: CliCommand): void {
     .examples(
       'lanstore config set gc.grace 2h',
       'lanstore config set availability.hours "mon-fri 08:00-18:00"',
+    )
+    .onExcessArguments(
+      ([key = '', ...words]) =>
+        `Put quotes around a value with spaces: lanstore config set ${shellWord(key)} ${shellWord(words.join(' '))}`,
     )
     .action((key: string, value: string, _, command: CliCommand) => {
       try {
