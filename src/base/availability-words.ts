@@ -2,7 +2,7 @@
  * Words policies and availability, alike for the terminal and the dashboard. The dashboard may not import the protocol,
  * so each function names the fields that it needs of the protocol's records.
  */
-import { listed } from './text.js';
+import { listedBest } from './text.js';
 import { type Available, formatShare } from './values/availability-values.js';
 import { formatCount, formatSize, plural } from './values/units.js';
 
@@ -42,7 +42,9 @@ export function describeReadable({
 
 /** The machines to switch on, such as `any 2 of a, b and c`. */
 export function describeNeeded({ count, of }: { count: number; of: string[] }): string {
-  return count >= of.length ? listed(of, 24) : `any ${count} of ${listed(of, Math.max(8, count))}`;
+  return count >= of.length
+    ? listedBest(of, 24)
+    : `any ${count} of ${listedBest(of, Math.max(8, count))}`;
 }
 
 export function describeOpenHours({

@@ -19,6 +19,21 @@ export function listed(items: readonly string[], max = 8): string {
     : `${shown.slice(0, -1).join(', ')} and ${shown.slice(-1).join('')}`;
 }
 
+/** Orders names as people expect, with pc-2 before pc-10. */
+export function compareNames(a: string, b: string): number {
+  return a.localeCompare(b, 'en', { numeric: true });
+}
+
+/** Like `listed`, in the order of `compareNames`. */
+export function listedNames(names: readonly string[], max?: number): string {
+  return listed(names.toSorted(compareNames), max);
+}
+
+/** Like `listedNames`, for names that come with the most useful first. A list that is cut keeps those. */
+export function listedBest(names: readonly string[], max: number): string {
+  return listed([...names.slice(0, max).sort(compareNames), ...names.slice(max)], max);
+}
+
 /** One word for a POSIX shell. */
 export function shellWord(text: string): string {
   return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;

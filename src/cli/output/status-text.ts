@@ -1,6 +1,6 @@
 /** Words the cluster's status and a scrub's report for the terminal. */
 import { formatRange } from '../../base/protocol-range.js';
-import { listed } from '../../base/text.js';
+import { compareNames, listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ScrubReport } from '../../client/admin/maintenance.js';
 import { describeAlways, describeCode, describeReadable } from '../../base/availability-words.js';
@@ -36,7 +36,7 @@ export function describeStatus(status: ClusterStatus): string[] {
     ...describeNights(status),
     [
       'Data',
-      `${formatSize(status.logicalBytes)} in files, ${formatSize(status.storedBytes)} on disks, room for ${formatSize(status.availableBytes)} more`,
+      `${formatSize(status.logicalBytes)} in files, ${formatSize(status.storedBytes)} on disks${describeRoom(status)}`,
     ],
     [
       'Packs',
@@ -135,6 +135,13 @@ function describeWrites(status: ClusterStatus): string {
     : `${coded}; ${plural(spare + 1, 'more failure')} can stop them`;
 }
 
+/** Only the machines that are up count for the room, so with too few for a write it is 0 whatever the disks hold. */
+function describeRoom({ writable, availableBytes }: ClusterStatus): string {
+  return writable || availableBytes > 0
+    ? `, room for ${formatSize(availableBytes)} more`
+    : '; the room for more is known once writes work again';
+}
+
 /** The rows about the machines that stay on, and the folders that rely on them. */
 function describeNights({ nodes, always }: ClusterStatus): string[][] {
   const staying = nodes
@@ -154,7 +161,7 @@ function describeNights({ nodes, always }: ClusterStatus): string[][] {
 }
 
 function byName(a: NodeStatus, b: NodeStatus): number {
-  return a.name.localeCompare(b.name, 'en', { numeric: true });
+  return compareNames(a.name, b.name);
 }
 
 function describeLevel({ protocol: { level, waitsFor } }: ClusterStatus): string {

@@ -4,7 +4,7 @@
  * nothing.
  */
 import { LanStoreError } from '../../base/errors.js';
-import { listed } from '../../base/text.js';
+import { compareNames, listed } from '../../base/text.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { autoMargin } from '../../catalog/cluster/settings.js';
@@ -238,7 +238,7 @@ export function membersOf(nodes: NodeRecord[]): NodeRecord[] {
 
 /** In the order that people expect, with pc-2 before pc-10. */
 export function namesOf(nodes: NodeRecord[]): string[] {
-  return nodes.map(({ name }) => name).sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
+  return nodes.map(({ name }) => name).sort(compareNames);
 }
 
 function areCounted(nodes: NodeRecord[]): string {

@@ -1,5 +1,5 @@
 /** What the status says of the folders with the policy `always`, whose rules differ from those of all other data. */
-import { listed } from '../../base/text.js';
+import { listedNames } from '../../base/text.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { AlwaysStatus, NodeStatus } from '../../protocol/status.js';
 import { lackedMachines } from '../availability/policy-cost.js';
@@ -67,7 +67,7 @@ export function alwaysWarnings(
   const full = staying.filter((node) => node.full).map(({ name }) => name);
   if (full.length > 0 && staying.length - full.length <= margin)
     warnings.push(
-      `${FOLDERS} take no new data at night, because too few of the always-on machines have room. Free some disk on ${listed(full)}, or raise --capacity.`,
+      `${FOLDERS} take no new data at night, because too few of the always-on machines have room. Free some disk on ${listedNames(full)}, or raise --capacity.`,
     );
   if (status.bytesLeft > 0)
     warnings.push(
@@ -78,7 +78,7 @@ export function alwaysWarnings(
     off.length > 0
   )
     warnings.push(
-      `${FOLDERS} take no writes at night until you switch on ${listed(off.map(({ name }) => name))}.`,
+      `${FOLDERS} take no writes at night until you switch on ${listedNames(off.map(({ name }) => name))}.`,
     );
   else if (night.length > 0 && 2 * seats <= consensus.voters.length)
     warnings.push('The always-on machines do not hold a majority of the seats yet.');

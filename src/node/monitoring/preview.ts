@@ -4,7 +4,7 @@
  */
 import { present } from '../../base/errors.js';
 import { MAX_NODES } from '../../base/limits.js';
-import { listed } from '../../base/text.js';
+import { listedNames } from '../../base/text.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { takesShards } from '../../protocol/disk.js';
@@ -200,7 +200,7 @@ function describeMixUp({ catalog, presence }: ClusterView, node: NodeRecord): Se
 }
 
 function namesOf(nodes: NodeRecord[], most?: number): string {
-  return listed(
+  return listedNames(
     nodes.map(({ name }) => name),
     most,
   );

@@ -2,7 +2,7 @@
  * What a status says of replaced nodes, as pure functions. Their disks have probably been wiped, so it never advises
  * switching one on. If files or writes do need one, it says that.
  */
-import { listed } from '../../base/text.js';
+import { listedNames } from '../../base/text.js';
 import type { Needed, NodeStatus, Verdict } from '../../protocol/status.js';
 import {
   applicable,
@@ -29,7 +29,7 @@ export function describeNeededDisks(
 ): string | undefined {
   const gone = nodes.filter((node) => isGone(node) && needed?.of.includes(node.name));
   if (!needed || needed.of.length - gone.length >= needed.count) return undefined;
-  const names = listed(gone.map(({ name }) => name));
+  const names = listedNames(gone.map(({ name }) => name));
   const subject = gone.length === 1 ? `the disk of ${names}` : `disks of ${names}`;
   return `${subject}, whose ${gone.length === 1 ? 'PC has' : 'PCs have'} joined again`;
 }
@@ -70,6 +70,6 @@ export function replacedMemberWarning(nodes: NodeStatus[]): Sentence {
   const names = nodes.flatMap((node) => (isGone(node) && !node.draining ? node.name : []));
   return (
     names.length > 0 &&
-    `Storage-only nodes have replaced these members, which still count for the quorum and for copies of the catalog: ${listed(names)}. If that is meant, run "lanstore node remove NAME" for each.`
+    `Storage-only nodes have replaced these members, which still count for the quorum and for copies of the catalog: ${listedNames(names)}. If that is meant, run "lanstore node remove NAME" for each.`
   );
 }

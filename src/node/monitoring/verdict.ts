@@ -1,5 +1,5 @@
 /** Puts a status into plain words, as a pure function: whether the data is safe, and what to do if it is not. */
-import { listed } from '../../base/text.js';
+import { compareNames, listed, listedBest, listedNames } from '../../base/text.js';
 import { formatDuration, formatSize, plural, SECOND_MS } from '../../base/values/units.js';
 import {
   type ClusterStatus,
@@ -77,8 +77,8 @@ export function verdictOf(facts: StatusFacts): Verdict {
 /** `pc-07 or pc-11`, `pc-07 and pc-11`, or `any 2 of pc-03, pc-07 and pc-11`. */
 export function describeNeeded({ count, of }: Needed, most = MAX_NAMED_TO_START): string {
   // Any `count` of them will do, so the list may be cut anywhere after that many.
-  const shown = of.slice(0, Math.max(count, MAX_NAMED));
-  if (count > most) return `${listed(shown.slice(0, count), most)} (see the warnings)`;
+  const shown = of.slice(0, Math.max(count, MAX_NAMED)).sort(compareNames);
+  if (count > most) return `${listedBest(of.slice(0, count), most)} (see the warnings)`;
   if (count === shown.length) return listed(shown, most);
   if (count === 1) return `${shown.slice(0, -1).join(', ')} or ${shown.slice(-1).join('')}`;
   return `any ${count} of ${listed(shown)}`;
@@ -434,7 +434,7 @@ export function isUp({ state }: NodeStatus): boolean {
 }
 
 function names(nodes: NodeStatus[], most = MAX_NAMED): string {
-  return listed(
+  return listedNames(
     nodes.map(({ name }) => name),
     most,
   );

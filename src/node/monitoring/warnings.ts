@@ -1,5 +1,5 @@
 /** The warnings of a status: one for each thing that needs attention, where verdict.ts words only the worst. */
-import { listed } from '../../base/text.js';
+import { listedNames } from '../../base/text.js';
 import { formatDuration, MINUTE_MS, plural } from '../../base/values/units.js';
 import {
   type ClusterStatus,
@@ -55,7 +55,7 @@ export function warningsOf(
 
 function metadataWarnings(parts: ClusterView): Sentence[] {
   const about = (state: keyof MetadataState, what: string): Sentence =>
-    aboutNodes(listed(namesInState(parts, state)), what);
+    aboutNodes(listedNames(namesInState(parts, state)), what);
   return [
     about(
       'seesFork',
@@ -92,7 +92,7 @@ function countingWarning({ presence }: ClusterView): Sentence {
     .flatMap(({ id, name }) => (presence.isMissingShards(id) ? name : []));
   return (
     who.length > 0 &&
-    `Shard files have vanished from ${listed(who)}. Until they are counted, the margin assumes that all there are gone.`
+    `Shard files have vanished from ${listedNames(who)}. Until they are counted, the margin assumes that all there are gone.`
   );
 }
 
@@ -151,7 +151,7 @@ function clockWarning({ presence, time }: ClusterView): Sentence {
   });
   return (
     wrong.length > 0 &&
-    `These clocks differ from the cluster's time, which is that of most members: ${listed(wrong)}.`
+    `These clocks differ from the cluster's time, which is that of most members: ${listedNames(wrong)}.`
   );
 }
 
@@ -190,7 +190,7 @@ function dataWarnings(
 }
 
 function names(nodes: NodeStatus[], matches: (node: NodeStatus) => boolean): string {
-  return listed(nodes.filter(matches).map(({ name }) => name));
+  return listedNames(nodes.filter(matches).map(({ name }) => name));
 }
 
 export function describeNoLeader(
@@ -242,7 +242,7 @@ function networkWarnings({ catalog, presence }: ClusterView, up: NodeStatus[]): 
       ),
     ),
     aboutNodes(
-      listed(hearNewer.map(({ name }) => name)),
+      listedNames(hearNewer.map(({ name }) => name)),
       'These nodes ignore datagrams of a later LanStore release',
     ),
   ];

@@ -3,7 +3,7 @@
  * (acknowledgement.ts). The status and the previews in ../monitoring use the same ones, so they cannot disagree with
  * it.
  */
-import { listed } from '../../base/text.js';
+import { listedBest } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
 import type { DiskFault } from '../../protocol/disk.js';
 import type { Needed, WriteNeed } from '../../protocol/status.js';
@@ -169,6 +169,6 @@ export function describeBlockingDisks(conditions: WriteConditions): string | und
 
 /** `2 of pc-03, pc-07 and pc-11`, with enough names to act on. Only the names if all are needed. */
 export function describeChoice({ count, of }: Needed): string {
-  const names = listed(of, Math.max(count, MAX_CHOICES));
+  const names = listedBest(of, Math.max(count, MAX_CHOICES));
   return count < of.length ? `${count} of ${names}` : names;
 }

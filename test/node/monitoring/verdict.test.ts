@@ -1,13 +1,16 @@
 import fc from 'fast-check';
 import t from 'tap';
+import { describeNeeded as describeForReport } from '../../../src/base/availability-words.js';
 import { MIB } from '../../../src/base/limits.js';
 import { Shortfall } from '../../../src/base/shortfall.js';
+import { describeStatus } from '../../../src/cli/output/status-text.js';
 import { THIS_RELEASE } from '../../../src/node/log/release.js';
 import {
   describeNeeded,
   type StatusFacts,
   verdictOf,
 } from '../../../src/node/monitoring/verdict.js';
+import { describeChoice } from '../../../src/node/writes/admission.js';
 import type { NodeStatus, WriteNeed } from '../../../src/protocol/status.js';
 
 const GIB = 1024 * MIB;
@@ -305,4 +308,25 @@ t.test('outside the open hours, only what machines that are off explain is expec
     atNight({ ...unreadable, always }).advice,
     'expected, except in folders with the policy always.',
   );
+});
+
+t.test('the most useful machines are named, in the order of their names', async (t) => {
+  const of = ['n10', 'n2', 'n30', 'n9', 'n11', 'n12', 'n13', 'n14', 'n1'];
+  t.equal(describeNeeded({ count: 1, of }), 'n2, n9, n10 or n30');
+  t.equal(describeNeeded({ count: 3, of }, 2), 'n2, n10 and 1 more (see the warnings)');
+  const choice = '2 of n2, n9, n10, n11, n12, n13, n14, n30 and 1 more';
+  t.equal(describeChoice({ count: 2, of }), choice);
+  t.equal(describeForReport({ count: 2, of }), `any ${choice}`);
+  const down = [10, 2].map((number) => node(number, { state: 'down' }));
+  t.match(verdictOf({ ...WHOLE, ...SHORT, nodes: down }).advice, 'Switch on pc-2 and pc-10.');
+});
+
+t.test('a cluster that cannot write is not said to have no room', async (t) => {
+  const dataRow = (changes: Partial<StatusFacts>) => {
+    const facts = { ...WHOLE, availableBytes: 0, ...changes };
+    const lines = describeStatus({ ...facts, verdict: verdictOf(facts) });
+    return lines.find((line) => line.startsWith('Data'));
+  };
+  t.match(dataRow({}), /on disks, room for 0 B more$/);
+  t.match(dataRow({ leader: null, writable: false }), /on disks; the room for more is known once/);
 });

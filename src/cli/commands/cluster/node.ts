@@ -1,6 +1,6 @@
 /** The commands that change the cluster's membership: `node` and `recover`. */
 import { LanStoreError } from '../../../base/errors.js';
-import { listed } from '../../../base/text.js';
+import { listed, listedNames } from '../../../base/text.js';
 import { plural } from '../../../base/values/units.js';
 import type { NodeSelection } from '../../../client/admin/retirement.js';
 import { interruption } from '../../interrupt.js';
@@ -122,7 +122,7 @@ async function canStop(nodes: NodeSelection, { json, quiet }: OutputFlags): Prom
   if (!report.canStop) process.exitCode = 1;
   if (json) return printJson(report);
   if (quiet) return;
-  const who = listed(report.nodes);
+  const who = listedNames(report.nodes);
   const { reasons, examples, unreadableFiles } = report;
   if (!report.canStop)
     return print(
