@@ -22,6 +22,8 @@ export interface StopReport {
   needsCleanShutdown: boolean;
   /** Why the nodes cannot stop, in sentences. */
   reasons: string[];
+  /** Those of `nodes` that are off already, if any are. */
+  alreadyOff?: string[] | undefined;
 }
 
 export const stopReportCodec: c.Codec<StopReport> = c.struct({
@@ -33,4 +35,5 @@ export const stopReportCodec: c.Codec<StopReport> = c.struct({
   writable: c.bool,
   needsCleanShutdown: c.bool,
   reasons: sentences,
+  alreadyOff: c.optional(c.list(c.text(256), MAX_NODES)),
 });

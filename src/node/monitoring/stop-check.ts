@@ -102,10 +102,13 @@ export class StopCheck {
   }
 
   #report(nodes: NodeRecord[], loss: Loss, view: UserView): StopReport {
-    const { catalog } = this.parts;
+    const { catalog, presence } = this.parts;
     const enrolled = catalog.nodes.enrolled();
     // A node may have been renamed during the check.
-    const names = nodes.map(({ id, name }) => catalog.nodes.get(id)?.name ?? name);
+    const nameOf = ({ id, name }: NodeRecord): string => catalog.nodes.get(id)?.name ?? name;
+    const names = nodes.map(nameOf);
+    const alreadyOff = nodes.filter(({ id }) => !presence.isUp(id)).map(nameOf);
+    const areAllOff = alreadyOff.length === nodes.length;
     const now = writeConditionsOf(this.parts, enrolled, roomCheckOf(this.parts));
     const abrupt = withStopped(now, names);
     const needsHandOver = unmetNeeds(abrupt).some(({ kind }) => kind === 'votes');
@@ -131,10 +134,11 @@ export class StopCheck {
       writable,
       needsCleanShutdown: writable && needsHandOver,
       reasons: applicable(
-        loss.hasPacks && describeLoss(loss),
-        ...unmet.map(describeNeed),
+        loss.hasPacks && describeLoss(loss, areAllOff),
+        ...unmet.map((need) => describeNeed(need, areAllOff)),
         ofFolders,
       ),
+      alreadyOff: alreadyOff.length > 0 ? alreadyOff : undefined,
     };
   }
 }
@@ -177,16 +181,20 @@ function withSeatsPassedOn(conditions: WriteConditions, night: string[]): WriteC
   };
 }
 
-function describeLoss({ paths, hasBegun }: Loss): string {
+function describeLoss({ paths, hasBegun }: Loss, areAllOff: boolean): string {
   const what =
     paths.size === 0
       ? 'Some old versions, removed files or unfinished uploads'
       : paths.size > MAX_COUNTED_FILES
         ? `More than ${plural(MAX_COUNTED_FILES, 'file')}`
         : plural(paths.size, 'file');
+  if (areAllOff) return `${what} ${paths.size === 1 ? 'is' : 'are'} unreadable.`;
   return `${what} would be unreadable.${hasBegun ? ' Some data is unreadable already: see "lanstore status".' : ''}`;
 }
 
-function describeNeed({ kind, count, up }: WriteNeed): string {
-  return `Writes would stop: of the ${NEEDS[kind]}, they need ${count}, and ${up} would be up.`;
+function describeNeed({ kind, count, up }: WriteNeed, areAllOff: boolean): string {
+  const need = `of the ${NEEDS[kind]}, they need ${count}`;
+  return areAllOff
+    ? `Writes have stopped: ${need}, and ${up} ${up === 1 ? 'is' : 'are'} up.`
+    : `Writes would stop: ${need}, and ${up} would be up.`;
 }

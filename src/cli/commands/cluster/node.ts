@@ -1,6 +1,6 @@
 /** The commands that change the cluster's membership: `node` and `recover`. */
 import { LanStoreError } from '../../../base/errors.js';
-import { listed, listedNames } from '../../../base/text.js';
+import { listed } from '../../../base/text.js';
 import { plural } from '../../../base/values/units.js';
 import type { NodeSelection } from '../../../client/admin/retirement.js';
 import { interruption } from '../../interrupt.js';
@@ -18,6 +18,7 @@ import {
   printWarning,
 } from '../../output/output.js';
 import { withRepairProgress } from '../../output/progress.js';
+import { describeStop } from '../../output/stop-text.js';
 import { type StoreWork, withStore } from '../../with-store.js';
 
 interface ZoneFlags extends OutputFlags {
@@ -121,26 +122,7 @@ async function canStop(nodes: NodeSelection, { json, quiet }: OutputFlags): Prom
   const report = await withStore((store, stop) => store.canStop(nodes, stop));
   if (!report.canStop) process.exitCode = 1;
   if (json) return printJson(report);
-  if (quiet) return;
-  const who = listedNames(report.nodes);
-  const { reasons, examples, unreadableFiles } = report;
-  if (!report.canStop)
-    return print(
-      `${who} cannot stop now.`,
-      ...reasons,
-      ...(examples.length === 0
-        ? []
-        : [`The unreadable files${examples.length < unreadableFiles ? ' include' : ''}:`]),
-      ...examples.map((path) => `  ${path}`),
-    );
-  await print(
-    `${who} can stop: every file stays readable, and writes go on.`,
-    ...(report.needsCleanShutdown
-      ? [
-          'Shut down cleanly, so that the votes pass to other machines. A power cut would stop writes.',
-        ]
-      : []),
-  );
+  if (!quiet) await print(...describeStop(report));
 }
 
 function drain(names: string[], { wait, quiet }: RetireFlags): StoreWork {
