@@ -126,6 +126,8 @@ export interface AvailabilityReport {
   alwaysOn: string[];
   /** What would make more files readable, and what that costs, in sentences. */
   advice: string[];
+  /** Those of `alwaysOn` that are down, if any are. */
+  alwaysOnDown?: string[] | undefined;
 }
 
 const MILLION = 1_000_000;
@@ -179,4 +181,5 @@ export const availabilityReportCodec: c.Codec<AvailabilityReport> = c.struct({
   ),
   alwaysOn: c.list(c.text(256), MAX_NODES),
   advice: sentences,
+  alwaysOnDown: c.optional(c.list(c.text(256), MAX_NODES)),
 });

@@ -33,7 +33,8 @@ export function describePolicy(policy: FolderPolicy): string[] {
 }
 
 export function describeAvailability(report: AvailabilityReport): string[] {
-  const { path, policy, files, needed, alwaysOn, advice } = report;
+  const { path, policy, files, needed, alwaysOn, alwaysOnDown = [], advice } = report;
+  const staying = alwaysOn.map((name) => (alwaysOnDown.includes(name) ? `${name} (down)` : name));
   const rows = [
     ['Path', path],
     ['Now', describeReadable(files)],
@@ -43,7 +44,7 @@ export function describeAvailability(report: AvailabilityReport): string[] {
     ['Target', describeTarget(report)],
     ['Open hours', describeOpenHours(report)],
     ['So far', describeRecord(report)],
-    ['Always on', listed(alwaysOn, 24) || 'no machine'],
+    ['Always on', listed(staying, 24) || 'no machine'],
   ];
   return [
     ...table(rows.filter((row): row is string[] => row[1] !== undefined)),

@@ -6,6 +6,8 @@ import {
   MAX_OVERHEAD,
 } from '../../base/values/availability-values.js';
 import { formatSize } from '../../base/values/units.js';
+import type { Catalog } from '../../catalog/catalog.js';
+import type { HourRecord } from '../../catalog/cluster/lab.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { FolderPolicy } from '../../protocol/availability.js';
 import type { ClusterView } from '../log/cluster-view.js';
@@ -99,23 +101,68 @@ export function adviseOnOverhead({ catalog }: ClusterView): string[] {
   ];
 }
 
+/** `down` are the machines that are to stay on, and are down. One that has been replaced cannot be switched on. */
+export function adviseOnDownMachines(down: NodeRecord[]): string[] {
+  const names = namesOf(down.filter(({ replacement }) => !replacement));
+  if (names.length === 0) return [];
+  const [is, it, ifGone] = names.length === 1 ? ['is', 'it', 'it'] : ['are', 'them', 'one'];
+  return [
+    `${listed(names)} should stay on, and ${is} down. Switch ${it} on. If ${ifGone} is gone for good, run "lanstore node remove NAME", and start another node with --always-on.`,
+  ];
+}
+
+/**
+ * Orders machines by how fit they are to stay on. A re-imaged PC is a new node with no mark and no record, so it gets
+ * the credit of the node that it has replaced.
+ */
+function byFitnessToStayOn(
+  { catalog, presence }: ClusterView,
+  nodes: NodeRecord[],
+  ordinary: HourRecord[],
+): NodeRecord[] {
+  const { markedAlwaysOn } = catalog.lab.plan();
+  const replaced = catalog.nodes.enrolled().filter(({ replacement }) => replacement);
+  const { on } = tallyOf(replaced.length > 0 ? withFormerNodes(catalog, ordinary) : ordinary);
+  return nodes
+    .map((node) => {
+      const formers = replaced.filter(({ replacement }) => replacement?.successor === node.id);
+      const onHours = [node, ...formers].reduce((sum, { id }) => sum + (on.get(id) ?? 0), 0);
+      return {
+        node,
+        wasMarked: formers.some(({ id }) => markedAlwaysOn.includes(id)),
+        worth: onHours + Number(presence.isUp(node.id)),
+      };
+    })
+    .sort(
+      (a, b) =>
+        Number(b.wasMarked) - Number(a.wasMarked) ||
+        b.worth - a.worth ||
+        b.node.capacityBytes - a.node.capacityBytes,
+    )
+    .map(({ node }) => node);
+}
+
+/** The same hours as they were recorded, with the nodes that are no longer active. */
+function withFormerNodes({ lab }: Catalog, records: HourRecord[]): HourRecord[] {
+  const hours = new Set(records.map(({ hour }) => hour));
+  return lab.hours().filter(({ hour }) => hours.has(hour));
+}
+
 /** How a folder could be there all night. Undefined if the cluster has too few members for that. */
 export function adviseOnNights(
   parts: ClusterView,
   { path, bytes, available, margin: ownMargin }: FolderPolicy,
   { ordinary }: Evidence,
 ): string | undefined {
-  const { catalog, presence } = parts;
+  const { catalog } = parts;
   const staying = alwaysOnNodes(catalog);
   const members = membersOf(catalog.nodes.active());
-  const { on } = tallyOf(ordinary);
-  const worth = (node: NodeRecord): number =>
-    (on.get(node.id) ?? 0) + Number(presence.isUp(node.id));
   const count = Math.max(MIN_ALWAYS_ON, available === 'always' ? ownMargin + 1 : 0);
-  const more = members
-    .filter((node) => !staying.includes(node) && node.capacityBytes >= bytes)
-    .sort((a, b) => worth(b) - worth(a) || b.capacityBytes - a.capacityBytes)
-    .slice(0, Math.max(0, count - membersOf(staying).length));
+  const others = members.filter(
+    (node) => !staying.includes(node) && !node.replacement && node.capacityBytes >= bytes,
+  );
+  const lacking = count - membersOf(staying).length;
+  const more = lacking > 0 ? byFitnessToStayOn(parts, others, ordinary).slice(0, lacking) : [];
   const all = [...staying, ...more];
   if (membersOf(all).length < count) return undefined;
   const names = (nodes: NodeRecord[]): string => listed(namesOf(nodes));

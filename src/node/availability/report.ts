@@ -21,7 +21,13 @@ import {
 import type { Needed } from '../../protocol/status.js';
 import { alwaysOnNodes } from '../placement/cluster-layout.js';
 import type { HealthScan, ScanParts } from '../repair/health-scan.js';
-import { adviseOnNights, adviseOnOverhead, judgeTarget, type TargetVerdict } from './advice.js';
+import {
+  adviseOnDownMachines,
+  adviseOnNights,
+  adviseOnOverhead,
+  judgeTarget,
+  type TargetVerdict,
+} from './advice.js';
 import { CostlyAnswers } from './costly-answer.js';
 import { mean } from './forecast.js';
 import { dayOf, groupBy, hourOfWeek, openRecords, shareOn } from './habits.js';
@@ -81,7 +87,7 @@ export class AvailabilityReporter {
     healthScan: HealthScan,
     view: UserView,
   ): Promise<AvailabilityReport> {
-    const { catalog } = this.parts;
+    const { catalog, presence } = this.parts;
     const { goal, evidence, verdict } = await this.#lab();
     const { files, packs } = await this.unreadable(folder.number, healthScan);
     const week = await this.#weeks.get(folder.number, `${catalog.appliedSlot}`, () =>
@@ -98,6 +104,8 @@ export class AvailabilityReporter {
     const isAlwaysReadable = week.every(({ readable = 0 }) => readable >= 1 - goal.allowedMiss);
     const subject = isAlwaysReadable ? undefined : this.#subjectOf(folder, policy, view);
     const nights = subject && adviseOnNights(this.parts, subject, evidence);
+    const staying = alwaysOnNodes(catalog);
+    const down = staying.filter(({ id }) => !presence.isUp(id));
     return {
       path: folder.path,
       policy,
@@ -113,8 +121,10 @@ export class AvailabilityReporter {
       readableOtherwise: readableIn(false),
       meetsTarget: verdict?.meetsTarget,
       week,
-      alwaysOn: namesOf(alwaysOnNodes(catalog)),
+      alwaysOn: namesOf(staying),
+      alwaysOnDown: down.length > 0 ? namesOf(down) : undefined,
       advice: [
+        ...adviseOnDownMachines(down),
         ...(verdict?.advice ?? []),
         ...adviseOnOverhead(this.parts),
         ...(nights === undefined ? [] : [nights]),
