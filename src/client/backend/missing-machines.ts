@@ -1,7 +1,7 @@
 /** The error of a read that lacks machines, with the facts from which they can be named or woken. */
 import { LanStoreError, present } from '../../base/errors.js';
 import { type Gap, Shortfall } from '../../base/shortfall.js';
-import { listed } from '../../base/text.js';
+import { listedNames } from '../../base/text.js';
 import type { Holder } from '../../protocol/calls/declare.js';
 
 /** Of machines that would do equally well, no more than this many are named. */
@@ -29,27 +29,54 @@ export class MissingMachines extends LanStoreError {
 
   /** The names of the machines that the message asks to switch on. */
   get names(): string[] {
-    return remedyFor(this.#gaps).named.map((id) => present(this.#holders.get(id)).name);
+    const { named = [] } = remediesFor(this.#gaps, this.#holders).machines ?? {};
+    return named.map((id) => present(this.#holders.get(id)).name);
   }
 }
 
-/** Names the fewest machines that close all gaps. */
-export function adviceFor(gaps: Gap[], holders: Map<number, Holder>): string {
-  const { count, named } = remedyFor(gaps);
-  return `Switch on ${count < named.length ? `${count} of ` : ''}${namesOf(named, holders)}.`;
+/** Any `count` of the `named` nodes are enough. */
+interface Remedy {
+  count: number;
+  named: number[];
 }
 
-function remedyFor(gaps: Gap[]): { count: number; named: number[] } {
-  const shortfall = new Shortfall();
-  for (const { nodes, count } of gaps) shortfall.add(nodes, count);
-  const { count, of } = present(shortfall.remedy());
-  return { count, named: of.slice(0, Math.max(count, MAX_ALTERNATIVES)) };
+/** Names the fewest machines that close all gaps. A replaced node is named only where the others are too few. */
+export function adviceFor(gaps: Gap[], holders: Map<number, Holder>): string {
+  const { machines, disks } = remediesFor(gaps, holders);
+  const choice = ({ count, named }: Remedy): string =>
+    `${count < named.length ? `${count} of ` : ''}${namesOf(named, holders)}`;
+  const whose = disks?.named.length === 1 ? 'whose PC has' : 'whose PCs have';
+  return [
+    machines && `Switch on ${choice(machines)}.`,
+    disks &&
+      `It ${machines ? 'also ' : ''}takes the ${disks.count === 1 ? 'disk' : 'disks'} of ${choice(disks)}, ${whose} joined again: see "lanstore status".`,
+  ]
+    .filter(Boolean)
+    .join(' ');
+}
+
+/** The machines to switch on, and the replaced nodes whose disks are needed besides. */
+function remediesFor(
+  gaps: Gap[],
+  holders: Map<number, Holder>,
+): Record<'machines' | 'disks', Remedy | undefined> {
+  const machines = new Shortfall();
+  const disks = new Shortfall();
+  for (const { nodes, count } of gaps) {
+    const replaced = nodes.filter((id) => holders.get(id)?.isReplaced);
+    const others = nodes.filter((id) => !replaced.includes(id));
+    if (others.length > 0) machines.add(others, Math.min(count, others.length));
+    if (others.length < count) disks.add(replaced, count - others.length);
+  }
+  return { machines: remedyOf(machines), disks: remedyOf(disks) };
+}
+
+function remedyOf(shortfall: Shortfall): Remedy | undefined {
+  const { count, of } = shortfall.remedy() ?? { count: 0, of: [] };
+  return count > 0 ? { count, named: of.slice(0, Math.max(count, MAX_ALTERNATIVES)) } : undefined;
 }
 
 export function namesOf(ids: number[], holders: Map<number, Holder>, max = Infinity): string {
   const names = ids.map((id) => present(holders.get(id)).name);
-  return listed(
-    names.sort((a, b) => a.localeCompare(b, 'en', { numeric: true })),
-    max,
-  );
+  return listedNames(names, max);
 }

@@ -6,7 +6,7 @@
  */
 import { throwIfAborted } from '../../base/abort.js';
 import { hasCode, LanStoreError, present, toError } from '../../base/errors.js';
-import { listed } from '../../base/text.js';
+import { listedNames } from '../../base/text.js';
 import { indexes } from '../../base/iteration.js';
 import { matchesChecksum, ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
 import { batchesOf, decodeStripes, type StripeRange } from '../../fec/stripes.js';
@@ -16,7 +16,7 @@ import type { Pack } from '../../protocol/records.js';
 import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 import { raceShards } from '../../shards/shard-race.js';
-import { MissingMachines } from '../backend/missing-machines.js';
+import { adviceFor, MissingMachines } from '../backend/missing-machines.js';
 
 /** A further shard is asked for once a read has taken `HEDGE_FACTOR` times the typical time, and at least this long. */
 const MIN_HEDGE_MS = 300;
@@ -282,16 +282,20 @@ function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStor
   const removed = failures.filter(({ isRemoved }) => isRemoved);
   const silent = failures.filter((one) => !one.isRemoved && hasCode(one.error, 'unreachable'));
   const refusing = failures.filter((one) => !one.isRemoved && !silent.includes(one));
-  const namesOf = (some: Holder[]): string => listed(some.map(({ name }) => name).sort());
+  const namesOf = (some: Holder[]): string => listedNames(some.map(({ name }) => name));
   const lacking = failed.size - m;
   const damaged = refusing.filter(({ error }) => hasCode(error, ...DAMAGE));
   const isLost = removed.length + damaged.length > m;
   const bad = refusing.filter(({ error }) => hasCode(error, 'corrupt'));
   const others = refusing.filter((one) => !bad.includes(one));
+  const gap = { nodes: silent.map(({ id }) => id), count: lacking };
   const causes = [
     silent.length > 0 &&
       !isLost &&
-      `Switch on ${lacking < silent.length ? `${lacking} of ` : ''}${namesOf(silent)}.`,
+      adviceFor(
+        [{ ...gap, count: Math.max(1, Math.min(lacking, silent.length)) }],
+        located.holders,
+      ),
     bad.length > 0 &&
       `The ${bad.length === 1 ? 'shard' : 'shards'} on ${namesOf(bad)} ${bad.length === 1 ? 'is' : 'are'} damaged.`,
     others[0] &&
@@ -301,7 +305,6 @@ function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStor
       `Its other shards were on nodes that have been removed: ${namesOf(removed)}.`,
   ].filter(Boolean);
   const message = `It needs ${k} of its ${k + m} nodes, and ${failed.size} failed. ${causes.join(' ')}`;
-  const gap = { nodes: silent.map(({ id }) => id), count: lacking };
   return lacking > 0 && lacking <= silent.length
     ? new MissingMachines([gap], located.holders, message)
     : new LanStoreError(damaged.length > m ? 'corrupt' : 'unavailable', message);

@@ -98,7 +98,7 @@ class Waker {
   /** Returns the machines of the gaps that are being woken already, and the fewest that must be added. */
   #choose(gaps: Gap[]): Set<number> {
     const chosen = new Set<number>();
-    const shortfall = new Shortfall();
+    const shortfall = new Shortfall((id) => this.parts.catalog.nodes.get(id)?.replacement);
     for (const { nodes, count } of gaps) {
       const tried = nodes.filter((id) => this.#attempts.has(id));
       const untried = nodes.filter((id) => !this.#attempts.has(id));

@@ -38,7 +38,8 @@ export function holderOf(parts: ClusterView & PeerParts, node: NodeRecord): Hold
   const { id, name, key } = node;
   const isRemoved = node.standing === 'removed' || undefined;
   const isUp = !isRemoved && (!parts.consensus.isLeading || parts.presence.isUp(id));
-  return { id, name, isUp, contact: contactOf(parts.endpoint, key), isRemoved };
+  const isReplaced = node.replacement && true;
+  return { id, name, isUp, contact: contactOf(parts.endpoint, key), isRemoved, isReplaced };
 }
 
 /** Whether a node has been replaced and drained, so that no pack and no quorum counts on it. */

@@ -42,6 +42,8 @@ const holder = c.struct({
   isUp: c.bool,
   contact: contactCodec,
   isRemoved: c.optional(c.bool),
+  /** Its PC has joined again as another node, so switching that on brings no shard back. */
+  isReplaced: c.optional(c.bool),
 });
 export type Holder = c.Infer<typeof holder>;
 export const holders = c.list(holder, MAX_NODES);

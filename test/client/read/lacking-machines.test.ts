@@ -311,3 +311,32 @@ t.test('the setting takes the spellings that people type', async (t) => {
   t.same(valuesOf('off', 'No', 'false', '0', 'disable'), new Set(['off']));
   t.throws(() => valuesOf('maybe'), { message: /neither on nor off/ });
 });
+
+t.test('a node whose PC has been re-imaged is not one to switch on or to wake', async (t) => {
+  const sim = await SimCluster.start(3, '5+1', { storageOnly: 3 });
+  t.teardown(() => sim.close());
+  const content = await sim.write('/f', 50 * KIB);
+  const [first, second, third] = sim.machines.slice(3);
+  const reimage = async ({ name, mac }: SimMachine) =>
+    sim.do(
+      sim.join(await sim.do(sim.store.inviteNode({ storageOnly: true })), undefined, name, mac),
+    );
+  const errorOfRead = async () => (await sim.do(stream(openStore(sim.session()), '/f'))).message;
+  await switchOff(sim, [first, second]);
+  await reimage(first);
+  t.match(await errorOfRead(), /are off\. Switch on pc-5\.$/);
+
+  await switchOff(sim, [third]);
+  t.match(await errorOfRead(), /are off\. Switch on pc-5 and pc-6\.$/);
+  await reimage(second);
+  t.match(
+    await errorOfRead(),
+    /Switch on pc-6\. It also takes the disk of 1 of pc-4-old and pc-5-old, whose PCs have joined again/,
+  );
+
+  await switchOn(sim, [second]);
+  await sim.set('wake.on-read', 'on');
+  const packets = wire(sim);
+  t.ok(await sim.holds('/f', content));
+  t.same([...new Set(packets)], ['pc-6']);
+});
