@@ -13,9 +13,9 @@ export function describeStop(report: StopReport): string[] {
     return canStop
       ? [`${areOff}, and can stay off: ${ALL_GOES_ON}.`]
       : [
-          `${areOff}, and too few machines are on.`,
+          `${areOff}, and not everything works now.`,
           ...describeReasons(report),
-          '"lanstore status" says which machines to switch on.',
+          '"lanstore status" says what to do, such as which machines to switch on.',
         ];
   return [
     `${listedNames(nodes)} ${canStop ? `can stop: ${ALL_GOES_ON}` : 'cannot stop now'}.`,

@@ -33,10 +33,10 @@ t.test('a machine that is off is said to be off', async (t) => {
   await switchOff(3);
   t.same(await ask('pc-5'), [
     false,
-    'pc-5 is off already, and too few machines are on.',
+    'pc-5 is off already, and not everything works now.',
     '1 file is unreadable.',
     'The unreadable files:',
     '  /a',
-    '"lanstore status" says which machines to switch on.',
+    '"lanstore status" says what to do, such as which machines to switch on.',
   ]);
 });
