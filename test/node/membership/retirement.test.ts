@@ -63,7 +63,8 @@ t.test('the answer about files is what reads then find', async (t) => {
     reasons: [`${unreadable.length} files would be unreadable.`],
   });
   t.same(report.examples, unreadable.sort());
-  t.match((await sim.do(sim.store.canStop(pair[0].name))).reasons, [/unreadable already/]);
+  t.match((await sim.do(sim.store.canStop(pair[0].name))).reasons, [/files are unreadable/]);
+  t.match((await sim.do(sim.store.canStop(sim.leader.name))).reasons, [/unreadable already/]);
 
   for (const path of unreadable) await sim.do(sim.store.remove(path));
   t.match(await sim.do(sim.store.canStop(namesOf(pair))), {
