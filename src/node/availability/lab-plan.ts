@@ -16,6 +16,7 @@ import {
   learntHours,
   openRecords,
   ordinaryWeeks,
+  shareOn,
   withoutGone,
 } from './habits.js';
 
@@ -24,8 +25,8 @@ const MIN_DAYS = 3;
 const MIN_SEEN_SHARE = 0.5;
 /**
  * Before that, the code changes only on `hours` open hours, if it misses `missing` of them and another would miss no
- * more than `mended`. Data that is unreadable so often could not even be recoded later. The choice is a cautious one,
- * so that the next days need not correct it.
+ * more than `mended`. It must miss as much in the busiest of the last 24 hours: such data could not even be recoded
+ * later. The choice is a cautious one, so that the next days need not correct it.
  */
 const EARLY = { hours: 6, missing: 0.1, mended: 0.05, caution: 2.5 };
 /** A code that misses the target gives way to one that misses this many times less often. */
@@ -133,8 +134,13 @@ function isWorthRecoding(plan: LabPlan, best: Choice, evidence: Evidence, goal: 
     return missShare > allowedMiss
       ? missShareOf(evidence.open, best.code, best.seldomOn) < missShare
       : overheadOf(best.code) <= CHEAPER_WHEN_ASKED * overheadOf(code);
-  if (evidence.isEarly)
-    return missShare >= EARLY.missing && missShareOf(evidence.open, best.code, []) <= EARLY.mended;
+  if (evidence.isEarly) {
+    const missAtBest = missShareOf([busiestOfLastDay(evidence.open)], code, plan.seldomOn);
+    return (
+      Math.min(missShare, missAtBest) >= EARLY.missing &&
+      missShareOf(evidence.open, best.code, []) <= EARLY.mended
+    );
+  }
   if (missesTarget(evidence.open, code, plan.seldomOn, goal))
     return CLEARLY_BETTER * best.missShare <= missShare;
   return (
@@ -142,6 +148,14 @@ function isWorthRecoding(plan: LabPlan, best: Choice, evidence: Evidence, goal: 
     best.missShare <= allowedMiss &&
     overheadOf(best.code) <= CLEARLY_CHEAPER.share * overheadOf(code)
   );
+}
+
+/** Of the last 24 hours on record, the one with the most machines on. `records` must not be empty. */
+function busiestOfLastDay(records: HourRecord[]): HourRecord {
+  const lastHour = records.at(-1)?.hour ?? 0;
+  return records
+    .filter(({ hour }) => hour > lastHour - 24)
+    .reduce((a, b) => (shareOn(b) > shareOn(a) ? b : a));
 }
 
 /** A machine that was left out gets shards again once it is on as often as the others. */

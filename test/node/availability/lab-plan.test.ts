@@ -105,6 +105,15 @@ t.test('a lab that would lose sight of its data learns on its first days', async
   t.ok(overheadOf(plan.code!) > 1.8 && overheadOf(plan.code!) <= 2);
 });
 
+t.test('a poor first night changes nothing, since the days would do for recoding', async (t) => {
+  const records = Array.from({ length: 24 }, (_, at) => {
+    const offCount = at < 8 ? 6 : 13;
+    return { hour: MONDAY + 9 + at, on: PCS.slice(offCount), off: PCS.slice(0, offCount) };
+  });
+  t.equal(evidenceOf(records, GOAL).open.length, 24, 'the night counts as open');
+  t.same(follow(records).changes, []);
+});
+
 t.test('a lasting change is followed', async (t) => {
   const worse = follow(lab(42, (day) => (day < 14 ? 0.9 : 0.72)));
   t.ok(worse.changes.length >= 2 && overheadOf(worse.plan.code!) > 1.8, JSON.stringify(worse));
