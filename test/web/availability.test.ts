@@ -48,7 +48,6 @@ t.test('a new cluster', async (t) => {
 
 t.test('a recorded week', async (t) => {
   await store.setSetting('timezone', 'UTC');
-  await store.setSetting('availability.hours', 'mon-fri 08:00-18:00');
   await recordWeek(cluster, (day, hour) => {
     if (SHORT_DAY_NAMES[day] === DARK_DAY) return [];
     return day < 5 && hour >= 8 && hour < 18 ? [...STAYING, ...OTHERS] : STAYING;
@@ -61,6 +60,7 @@ t.test('a recorded week', async (t) => {
     ({ nodes }) => nodes.filter(({ alwaysOn }) => alwaysOn === 'marked').length === 3,
   );
   const text = await cluster.ok('availability');
+  t.match(text, 'mon-fri 08:00-18:00 (learnt, time zone UTC)');
   t.match(text, /^Mon ( 0 ){8}\[# ( # ){8} #\]( 0 ){5} 0$/m);
   t.match(text, `\n${DARK_DAY}${'  .'.repeat(24)}\n`);
   t.match(text, /100% readable in the open hours, 0% readable at other times/);
@@ -103,10 +103,14 @@ t.test('the dashboard', needs('chromium'), async (t) => {
   await sees('2 of 2');
   t.same(await flawsOf(page, 'availability-overview'), []);
   await go('Availability');
+  await sees('Open hours: mon-fri 08:00-18:00 (learnt, time zone UTC).');
   await cell(/^Mon 09:00: open, 100% of the files/);
   await cell(/^Mon 02:00: 0% of the files, with 42.8% of the machines on/);
   await cell(new RegExp(`^${DARK_DAY} 12:00: no record`));
   await sees(/To have \/courses there all night/);
+  t.same(await page.locator('.notice code').allInnerTexts(), [
+    'lanstore policy set /courses --available always',
+  ]);
 
   await click('Set a policy');
   await fill({ Folder: '/courses', Margin: '5' });
@@ -147,6 +151,14 @@ t.test('the dashboard', needs('chromium'), async (t) => {
   t.same(await flawsOf(page, 'availability-dark'), []);
   await page.setViewportSize({ width: 360, height: 1900 });
   t.same(await flawsOf(page, 'availability-phone'), []);
+
+  await go('Overview');
+  await sees('1 of 2');
+  const overview = await page.locator('main').innerText();
+  t.match(overview, /Files at risk\s+\/scratch\/run\s+Unreadable[^]*Packs by margin/);
+  t.notMatch(overview.split('Packs by margin')[0], /\bpacks?\b/, 'files come before packs');
+  t.equal(overview.match(/1 file is unreadable[.:] switch on/gi)?.length, 1, 'it is said once');
+  await go('Availability');
 
   const report: AvailabilityReport = await json('availability', '/scratch');
   t.match(report, { files: { total: 1, unreadable: 1 }, alwaysOn: ['pc-1', 'pc-2', 'pc-3'] });

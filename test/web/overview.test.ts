@@ -36,7 +36,7 @@ t.test('the overview', needs('chromium', 'script', 'nsenter', ...NAMESPACES), as
     await sees('No margin');
     t.match(
       await page.getByRole('region', { name: 'Files at risk' }).innerText(),
-      /without parity/,
+      /All files are stored without parity/,
     );
     t.notMatch(await page.locator('body').innerText(), /full margin|Add a machine/);
     await cluster.ok('config', 'set', 'code', 'auto');

@@ -15,7 +15,7 @@ import type { Report, Status } from '../api.js';
 import { wakeMachines } from '../overview/verdict.js';
 import { useQuery } from '../state/query.js';
 import { availabilityLink } from '../state/route.js';
-import { Card, Empty, Figures, Loaded, Notice, PageHead } from '../ui/display.js';
+import { Card, Empty, Figures, Loaded, Notice, PageHead, WithCommands } from '../ui/display.js';
 import { Action } from '../ui/forms.js';
 import { Policies } from './policies.js';
 import { Week } from './week.js';
@@ -60,11 +60,10 @@ export function AvailabilityPage({
 }
 
 function Shares({ report }: { report: Report }): VNode {
-  const { files, hours, target, meetsTarget, alwaysOn } = report;
+  const { files, hours, alwaysOn } = report;
   const isKnown = hours !== undefined && files.total > 0;
   const shown = (share: number | undefined): string =>
     isKnown && share !== undefined ? formatShare(share) : 'Not known yet';
-  const verdict = meetsTarget === undefined ? '' : meetsTarget ? ' is met' : ' is not met';
   return (
     <Figures
       figures={[
@@ -73,11 +72,7 @@ function Shares({ report }: { report: Report }): VNode {
           files.total === 0 ? 'No files yet' : formatShare(1 - files.unreadable / files.total),
           `${files.isEstimate ? 'About ' : ''}${(files.total - files.unreadable).toLocaleString()} of ${plural(files.total, 'file')}`,
         ],
-        [
-          'In the open hours',
-          shown(report.readableInHours),
-          `${verdict ? 'The target of' : 'The target is'} ${formatTarget(target)}${verdict}`,
-        ],
+        ['In the open hours', shown(report.readableInHours), describeTarget(report)],
         [
           'At other times',
           hours === 'always' ? 'Always open' : shown(report.readableOtherwise),
@@ -91,6 +86,15 @@ function Shares({ report }: { report: Report }): VNode {
       ]}
     />
   );
+}
+
+/** The share above this text looks back and the verdict looks ahead, so the text says so where they disagree. */
+function describeTarget({ target, meetsTarget, readableInHours }: Report): string {
+  const goal = formatTarget(target);
+  if (meetsTarget === undefined) return `The target is ${goal}`;
+  if (readableInHours === undefined || readableInHours >= target === meetsTarget)
+    return `The target of ${goal} is ${meetsTarget ? 'met' : 'not met'}`;
+  return `So far. The cluster expects to ${meetsTarget ? 'meet' : 'miss'} its target of ${goal}`;
 }
 
 function Advice({ report, mayManage }: { report: Report; mayManage: boolean }): VNode {
@@ -111,12 +115,14 @@ function Advice({ report, mayManage }: { report: Report; mayManage: boolean }): 
           )}
         </Notice>
       )}
-      {policy.lacks !== undefined && <Notice level="warning">{policy.lacks}</Notice>}
+      {policy.lacks !== undefined && (
+        <Notice level="warning">
+          <WithCommands text={policy.lacks} />
+        </Notice>
+      )}
       {advice.map((text, at) => (
         <Notice key={text} level={at === 0 && meetsTarget === false ? 'warning' : 'info'}>
-          {text
-            .split(/"(lanstore [^"]+)"/)
-            .map((part, index) => (index % 2 ? <code>{part}</code> : part))}
+          <WithCommands text={text} />
         </Notice>
       ))}
     </>

@@ -52,7 +52,11 @@ export function Policies({
             empty="No folder that you may read has a policy of its own."
             columns={[
               { title: 'Folder', kind: 'main', cell: (policy) => <FolderCell policy={policy} /> },
-              { title: 'Margin', kind: 'minor', cell: ({ margin }) => plural(margin, 'failure') },
+              {
+                title: 'Least margin',
+                kind: 'minor',
+                cell: ({ margin }) => plural(margin, 'failure'),
+              },
               { title: 'Code', kind: 'minor', cell: ({ code }) => `${code.k}+${code.m}` },
               { title: 'Size', kind: 'minor', cell: ({ bytes }) => formatSize(bytes) },
             ]}

@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
-import { formatDuration, formatSize, plural } from '../../base/values/units.js';
+import { formatDuration, formatSize } from '../../base/values/units.js';
 import { describeCode } from '../../base/availability-words.js';
 import type { Status } from '../api.js';
 import type { Query } from '../state/query.js';
-import { type Figure, Figures, Notice } from '../ui/display.js';
+import { type Figure, Figures, Notice, WithCommands } from '../ui/display.js';
 import { Charts } from './charts.js';
 import { Events } from './events.js';
 import { Machines } from './machines.js';
@@ -47,8 +47,8 @@ function Panels({ status, mayManage }: { status: Status; mayManage: boolean }): 
           {isLarge ? risks : machines}
         </div>
         <div class="stack">
-          <Margins status={status} mayManage={mayManage} />
           {!isLarge && risks}
+          <Margins status={status} mayManage={mayManage} />
           <Events />
         </div>
       </div>
@@ -58,12 +58,18 @@ function Panels({ status, mayManage }: { status: Status; mayManage: boolean }): 
 }
 
 function Warnings({ status: { warnings, verdict } }: { status: Status }): VNode | null {
-  const others = warnings.filter((warning) => !verdict.advice.includes(warning));
+  const wordsOf = (text: string): string => text.toLowerCase().replace(/[.:]/g, '');
+  const others = warnings.filter(
+    (warning) =>
+      !verdict.advice.includes(warning) && wordsOf(warning) !== wordsOf(verdict.headline),
+  );
   if (others.length === 0) return null;
   return (
     <Notice level="warning">
       {others.map((warning) => (
-        <p key={warning}>{warning}</p>
+        <p key={warning}>
+          <WithCommands text={warning} />
+        </p>
       ))}
     </Notice>
   );
@@ -105,17 +111,19 @@ function describeWrites({ writable, always, code }: Status): string {
 
 function describeRepair(status: Status): [value: string, note: string] {
   const { packsLeft, bytesLeft, packsWaiting, secondsLeft } = status.repair;
-  const lostCount = status.lostPacks + (status.lostOldPacks ?? 0);
-  if (packsLeft > 0 && status.leader === null)
-    return ['Waiting', `${plural(packsLeft, 'pack')}, for a leader`];
+  if (packsLeft > 0 && status.leader === null) return ['Waiting', 'For a leader'];
   if (packsLeft > 0)
     return [
       `${formatSize(bytesLeft)} to do`,
       secondsLeft === undefined
-        ? plural(packsLeft, 'pack')
+        ? 'The time is not known yet'
         : `About ${formatDuration(1000 * secondsLeft)} left`,
     ];
-  if (packsWaiting > 0) return ['Waiting', `${plural(packsWaiting, 'pack')}, for machines or room`];
+  if (packsWaiting > 0) return ['Waiting', 'For machines or room'];
   if (status.recounting) return ['Counting', 'Shards have gone'];
-  return ['Idle', lostCount > 0 ? `${plural(lostCount, 'pack')} beyond repair` : 'Nothing to do'];
+  if (status.lostPacks > 0) return ['Idle', 'Some files are beyond repair'];
+  return [
+    'Idle',
+    status.lostOldPacks ? 'Some old versions or removed files are beyond repair' : 'Nothing to do',
+  ];
 }

@@ -48,8 +48,8 @@ export function Margins({ status, mayManage }: { status: Status; mayManage: bool
       </ul>
       {packs.total > 0 && (
         <p class="muted">
-          {plural(shards.alive, 'shard')} alive, {shards.offline.toLocaleString()} offline,{' '}
-          {shards.invalid.toLocaleString()} bad
+          A file is readable while all its packs are. {plural(shards.alive, 'shard')} alive,{' '}
+          {shards.offline.toLocaleString()} offline, {shards.invalid.toLocaleString()} bad
         </p>
       )}
     </Card>
@@ -64,18 +64,19 @@ function describeUnlisted(status: Status): string {
   const { packs, margins, code, tolerates, lostOldPacks = 0 } = status;
   const [least] = margins;
   const margin = code.margin ?? code.m;
+  const which = margins.length > 1 ? 'Some files' : 'All files';
   if (status.filesAtRiskCapped)
     return 'None found among the first files that you can see. There are too many to check them all.';
   if (packs.degraded + packs.unavailable > 0) return 'None found among the files that you can see.';
   if (status.recounting) return 'Shards have gone, and the files are being counted.';
   if (least?.tolerates === 0)
-    return `All files in ${plural(least.packs, 'pack')} without parity: one failed disk can lose them.`;
+    return `${which} are stored without parity: one failed disk can lose them.`;
   if (least && least.tolerates < margin)
-    return `No shard is missing, but ${plural(least.packs, 'pack')} can bear only ${plural(least.tolerates, 'failure')}, and new data ${margin}.`;
+    return `No shard is missing, but ${which.toLowerCase()} can bear only ${plural(least.tolerates, 'failure')}, and new data ${margin}.`;
   if (least && tolerates < least.tolerates)
     return `No shard is missing, but the catalog, which all files need, can bear ${plural(tolerates, 'failure')}.`;
   if (lostOldPacks > 0) return 'No present file. Some old versions or removed files are lost.';
-  return least ? 'None. All data has its full margin.' : 'None.';
+  return least ? 'None. All files can be read, and have their full margin.' : 'None.';
 }
 
 export function FilesAtRisk({ status }: { status: Status }): VNode {

@@ -36,6 +36,24 @@ export function Notice({ level, children }: { level: Level; children: ComponentC
   );
 }
 
+/** A sentence of the cluster's, with the commands and flags in it set as code. */
+export function WithCommands({ text }: { text: string }): VNode {
+  const parts = text.split(/("lanstore [^"]+"|(?<= )--[a-z][a-z-]*)/);
+  return (
+    <>
+      {parts.map((part, at) =>
+        at % 2 === 0 ? (
+          part
+        ) : (
+          <code key={at} class={part.startsWith('--') ? 'flag' : undefined}>
+            {part.replaceAll('"', '')}
+          </code>
+        ),
+      )}
+    </>
+  );
+}
+
 export function Badge({
   level = 'unknown',
   children,
