@@ -37,7 +37,7 @@ const FOLDERS = {
  */
 const LAYERS = {
   base: [
-    ['errors.ts', 'limits.ts', 'package-path.ts', 'codes.ts', 'codec.ts'],
+    ['errors.ts', 'limits.ts', 'package-path.ts', 'codes.ts', 'codec.ts', 'text.ts'],
     ['system', 'values'],
     ['*'],
   ],
