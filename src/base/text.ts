@@ -24,6 +24,10 @@ export function compareNames(a: string, b: string): number {
   return a.localeCompare(b, 'en', { numeric: true });
 }
 
+export function byName(a: { name: string }, b: { name: string }): number {
+  return compareNames(a.name, b.name);
+}
+
 /** Like `listed`, in the order of `compareNames`. */
 export function listedNames(names: readonly string[], max?: number): string {
   return listed(names.toSorted(compareNames), max);

@@ -3,7 +3,7 @@ import { BlockList } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { Scope, throwIfAborted } from '../base/abort.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
-import { listed } from '../base/text.js';
+import { byName, listed } from '../base/text.js';
 import { plural } from '../base/values/units.js';
 import { openSession } from '../client/cluster/open-session.js';
 import type { Contact } from '../mcast/address-book.js';
@@ -115,7 +115,7 @@ export async function probeCluster(prober: Prober, known: KnownCluster): Promise
   const nodes = best
     .filter((echo, at) => !hasAnswered(best.slice(0, at), echo))
     .map((echo) => ({ ...echo, name: nameOf(echo.key, echo.from), ...localityOf(echo.from) }))
-    .sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
+    .sort(byName);
   const silent = expected
     .filter(
       (node, at) =>

@@ -1,6 +1,6 @@
 /** Words the cluster's status and a scrub's report for the terminal. */
 import { formatRange } from '../../base/protocol-range.js';
-import { compareNames, listed } from '../../base/text.js';
+import { byName, listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ScrubReport } from '../../client/admin/maintenance.js';
 import { describeAlways, describeCode, describeReadable } from '../../base/availability-words.js';
@@ -158,10 +158,6 @@ function describeNights({ nodes, always }: ClusterStatus): string[][] {
     ...(staying.length > 0 ? [['Always on', listed(staying)]] : []),
     ...(always ? [['Policies', `folders with always: ${describeAlways(always)}`]] : []),
   ];
-}
-
-function byName(a: NodeStatus, b: NodeStatus): number {
-  return compareNames(a.name, b.name);
 }
 
 function describeLevel({ protocol: { level, waitsFor } }: ClusterStatus): string {

@@ -7,7 +7,7 @@ import {
   WAKE_ROUND_PAUSE_MS,
   WAKE_ROUNDS,
 } from '../../base/system/network-card.js';
-import { listed } from '../../base/text.js';
+import { byName, listed } from '../../base/text.js';
 import { isLoopback } from '../../mcast/address.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { ListedNode } from '../../security/trust.js';
@@ -97,7 +97,7 @@ async function statusIfAny(
 function knownMachines({ trust }: Session): Machine[] {
   const machines = trust.trustList.nodes
     .map((node) => ({ ...node, name: node.name ?? `node-${node.id}` }))
-    .sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
+    .sort(byName);
   if (machines.length > 0) return machines;
   throw new LanStoreError(
     'unreachable',

@@ -1,6 +1,6 @@
 /** Finds the nodes that an admin means, and checks them as one set before they are drained or removed. */
 import { LanStoreError } from '../../base/errors.js';
-import { listed } from '../../base/text.js';
+import { byName, listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { Selection } from '../../protocol/calls/admin-calls.js';
@@ -42,8 +42,7 @@ function nodesInZone({ catalog }: ScanParts, zone: string, wanted?: Standing): N
     .enrolled()
     .filter((node) => node.zone !== '' && (wanted === 'removed' || !node.replacement));
   const nodes = zoned.filter((node) => node.zone === zone);
-  if (nodes.length > 0)
-    return nodes.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
+  if (nodes.length > 0) return nodes.sort(byName);
   const zones = [...new Set(zoned.map((node) => `"${node.zone}"`))].sort();
   throw new LanStoreError(
     'not-found',
