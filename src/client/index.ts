@@ -25,7 +25,7 @@ export { localFailure } from './files/local/failures.js';
 export { temporaryBeside } from './files/local/temporary.js';
 export { createYielder } from './files/local/yielder.js';
 export { type UserQuota, userQuotaOf } from './files/quota.js';
-export { findFile, rangeOf, untilReadable, writeFrom } from './files/streams.js';
+export { findFile, rangeOf, untilFileReadable, untilReadable, writeFrom } from './files/streams.js';
 export { MissingMachines } from './backend/missing-machines.js';
 export { VersionLease } from './read/version-lease.js';
 export type { LanStore } from './store.js';

@@ -2,7 +2,7 @@
 import { posix } from 'node:path';
 import { fallBackTo, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
-import { type Bearer, findIfThere, untilReadable } from '../client/index.js';
+import { type Bearer, findIfThere, untilFileReadable } from '../client/index.js';
 import { typeOf } from './http/content-type.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError, toHttpError } from './http/http-error.js';
@@ -64,8 +64,7 @@ export async function serveShare(
     if (!share.once || exchange.method === 'HEAD')
       return serveFile(exchange, remote, found, { isWhole: share.once, onWaking });
     // Nor is the link used up while the file lacks machines.
-    if (!found.entry.outside && found.entry.version)
-      await untilReadable(remote, found, [0, found.entry.size], signal, onWaking);
+    await untilFileReadable(remote, found, signal, onWaking);
     const successor = await bearer.useUp(signal);
     await serveFile(exchange, successor.remote, found, { isWhole: true }).finally(() =>
       successor.session.close(),

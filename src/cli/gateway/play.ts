@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { errnoOf, LanStoreError, messageOf, present } from '../../base/errors.js';
 import { fromEnvironment } from '../../client/cluster/profile.js';
 import { connectParts, openRemote, withCache } from '../../client/connect.js';
-import { findFile, untilReadable } from '../../client/files/streams.js';
+import { findFile, untilFileReadable } from '../../client/files/streams.js';
 import { serveOneFile } from '../../gateway/single-file.js';
 import { interruption } from '../interrupt.js';
 import { print, printError, printWarning } from '../output/output.js';
@@ -24,8 +24,7 @@ export async function play(
     const reading = withCache(openRemote(session), present(local));
     const file = await findFile(reading, { path: remote }, signal);
     // A player would give up on a request that is held for minutes, and would not show why one is refused.
-    if (file.entry.version && !file.entry.outside)
-      await untilReadable(reading, file, [0, file.entry.size], signal, session.warn);
+    await untilFileReadable(reading, file, signal, session.warn);
     const listener = await serveOneFile(reading, file, (error) => printError(messageOf(error)));
     const chosen = flags.player ?? fromEnvironment('LANSTORE_PLAYER');
     const isOver =

@@ -152,6 +152,17 @@ export async function untilReadable(
   await blocks.return(undefined);
 }
 
+/** The same for a whole file. One that lies outside the cluster is not checked. */
+export async function untilFileReadable(
+  backend: ReadBackend,
+  file: Listed,
+  signal: AbortSignal,
+  onWaking: DownloadOptions['onWaking'],
+): Promise<void> {
+  const { version, outside, size } = file.entry;
+  if (version && !outside) await untilReadable(backend, file, [0, size], signal, onWaking);
+}
+
 /** Follows a file as `tail -F` does: it waits out an outage, and starts over when the file is replaced or shortened. */
 async function* followFile(
   backend: ReadBackend,

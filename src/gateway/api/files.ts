@@ -10,7 +10,7 @@ import {
   gatewaysOf,
   isOpenToOthers,
   MissingMachines,
-  untilReadable,
+  untilFileReadable,
 } from '../../client/index.js';
 import { WakingBegun } from '../pages.js';
 import { call, type ApiContext, count, duration, firstOf, flag, text } from './call.js';
@@ -91,9 +91,8 @@ export const fileCalls = {
     { path: text, version: v.optional(count) },
     async (target, { bearer: { remote, session }, signal }): Promise<ReadObstacle> => {
       const file = await findFile(remote, target, signal);
-      if (file.entry.outside) return {};
       try {
-        await untilReadable(remote, file, [0, file.entry.size], signal, (notice) => {
+        await untilFileReadable(remote, file, signal, (notice) => {
           throw new WakingBegun(notice);
         });
         return {};
