@@ -100,7 +100,13 @@ const LAYERS = {
     ['lifecycle'],
   ],
 
-  gateway: [['memory'], ['http'], ['pages.ts'], ['api', 'auth', 'dav', 'fuse'], ['*']],
+  gateway: [
+    ['memory'],
+    ['http'],
+    ['pages.ts', 'waking-pages.ts'],
+    ['api', 'auth', 'dav', 'fuse'],
+    ['*'],
+  ],
 
   cli: [
     ['interrupt.ts', 'output'],

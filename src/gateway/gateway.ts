@@ -17,7 +17,8 @@ import { listen, type Listener, type ListenerOptions } from './http/listener.js'
 import { MemoryBudget } from './memory/memory-budget.js';
 import { GATEWAY_LIMITS } from './memory/memory-costs.js';
 import { formatMetrics } from './metrics.js';
-import { answerDashboard, serveWakeForm } from './pages.js';
+import { answerDashboard } from './pages.js';
+import { serveWakeForm } from './waking-pages.js';
 import { errorForGuest, serveShare } from './share-links.js';
 import {
   askToSignIn,

@@ -7,7 +7,8 @@ import { typeOf } from './http/content-type.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError, toHttpError } from './http/http-error.js';
 import { SESSION_BYTES, TRANSFER_BYTES } from './memory/memory-costs.js';
-import { answerFolder, withWakingPage } from './pages.js';
+import { answerFolder } from './pages.js';
+import { withWakingPage } from './waking-pages.js';
 import { serveFile } from './http/serve-file.js';
 
 /** The cluster's messages name the owner's paths, users and machines, so a guest is told only the kind of failure. */

@@ -12,7 +12,7 @@ import {
   MissingMachines,
   untilFileReadable,
 } from '../../client/index.js';
-import { WakingBegun } from '../pages.js';
+import { WakingBegun } from '../waking-pages.js';
 import { call, type ApiContext, count, duration, firstOf, flag, text } from './call.js';
 
 /** Entries in one answer. The user reaches the others with the filter. */
